@@ -1,0 +1,40 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("quick")
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def pytest_configure(config):
+    # Two workers on all cores each would fight over them; subprocesses inherit the limit.
+    if hasattr(config, "workerinput"):
+        os.environ["OMP_NUM_THREADS"] = "1"
+        torch.set_num_threads(1)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+        pytest.skip("no CUDA device")
+
+
+@pytest.fixture(autouse=True)
+def isolated(tmp_path_factory, monkeypatch):
+    """Seed torch, and keep caches out of the user's home."""
+    torch.manual_seed(0)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
+
+
+@pytest.fixture(scope="session")
+def outside_data():
+    """The folder of public data sets, which is not part of the project."""
+    folder = Path(os.environ.get("BQNPM_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        missing = pytest.fail if os.environ.get("BQNPM_REQUIRE_DATA") else pytest.skip
+        missing(f"public data sets not found in {folder}; set BQNPM_DATA")
+    return folder
