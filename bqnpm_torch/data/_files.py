@@ -1,0 +1,36 @@
+"""What every reader does with a path."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from bqnpm_torch.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def existing_file(path: PathLike) -> Path:
+    """Return ``path`` if it is a file with content that can be opened."""
+    path = Path(path).expanduser()
+    if path.is_dir():
+        raise InputError(f"{path} is a folder, not a file")
+    if not path.exists():
+        raise InputError(f"{path}: no such file")
+    if not os.access(path, os.R_OK):
+        raise InputError(f"{path}: no permission to read it")
+    if path.stat().st_size == 0:
+        raise InputError(f"{path} is empty")
+    return path
+
+
+@contextmanager
+def decoding(path: Path, kind: str) -> Iterator[None]:
+    """Turn a library's failure on a broken file into one line."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # The decoders raise a dozen unrelated types on a cut file.
+        reason = " ".join(str(error).split())[:120] or type(error).__name__
+        raise InputError(f"{path} is cut short, damaged or not {kind} ({reason})") from error

@@ -1,0 +1,33 @@
+"""Which pixels of a stack of images can be used, and what stands in for the others."""
+
+import numpy as np
+from scipy import ndimage
+
+
+def usable(field: np.ndarray) -> np.ndarray:
+    """Mark the pixels that have a phase: those that are finite and not zero."""
+    return np.isfinite(field) & (field != 0)
+
+
+def fill_from_neighbours(field: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """Give each invalid pixel the nearest valid value of its view, or 1 if there is none."""
+    if valid.all():
+        return field
+    filled = field.copy()
+    for view, keep in zip(filled, valid, strict=True):
+        if not keep.any():
+            view[...] = 1
+        elif not keep.all():
+            nearest = ndimage.distance_transform_edt(
+                ~keep, return_distances=False, return_indices=True
+            )
+            view[...] = view[tuple(nearest)]
+    return filled
+
+
+def border(shape: tuple[int, ...]) -> np.ndarray:
+    """Mark the outer twentieth of an image, on every side."""
+    edge = np.ones(shape, dtype=bool)
+    widths = [max(1, size // 20) for size in shape]
+    edge[tuple(slice(width, -width) for width in widths)] = False
+    return edge
