@@ -1,0 +1,82 @@
+"""The box constraint."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from bqnpm_torch.errors import InputError
+from bqnpm_torch.prox._tensors import check_broadcast
+
+_Bound = float | Tensor | None
+
+
+class Box:
+    """The set `lower ≤ x ≤ upper`.
+
+    A bound is `None`, a number, or a tensor that broadcasts to `x`. Equal bounds fix an entry,
+    so `Box(0.0, torch.where(support, math.inf, 0.0))` is a support mask.
+    """
+
+    def __init__(self, lower: _Bound = None, upper: _Bound = None) -> None:
+        self.lower = _checked("lower", lower, empty=math.inf)
+        self.upper = _checked("upper", upper, empty=-math.inf)
+        if self.lower is None or self.upper is None:
+            return
+        try:
+            crossed = self.lower > self.upper
+        except RuntimeError as error:
+            raise InputError(f"the bounds of a Box do not fit each other: {error}") from None
+        if _any(crossed):
+            raise InputError("the Box is empty: its lower bound exceeds its upper bound")
+
+    def project(self, x: Tensor) -> Tensor:
+        """The nearest point of the box, as a new tensor."""
+        return _clamp(x, *self._bounds_for(x))
+
+    def __repr__(self) -> str:
+        return f"Box({_describe(self.lower)}, {_describe(self.upper)})"
+
+    def _bounds_for(self, x: Tensor) -> tuple[_Bound, _Bound]:
+        """The bounds, checked against `x`, with tensors in its dtype and on its device."""
+        if x.is_complex():
+            raise InputError("a Box needs a real tensor: complex numbers have no order")
+        check_broadcast("the lower bound", self.lower, x.shape)
+        check_broadcast("the upper bound", self.upper, x.shape)
+        lower, upper = (b.to(x) if isinstance(b, Tensor) else b for b in (self.lower, self.upper))
+        return lower, upper
+
+
+def _clamp(x: Tensor, lower: _Bound, upper: _Bound) -> Tensor:
+    """`torch.clamp`, which itself takes neither two `None` nor a number beside a tensor."""
+    if not isinstance(lower, Tensor) and not isinstance(upper, Tensor):
+        return x.clone() if lower is None and upper is None else x.clamp(lower, upper)
+    if lower is not None:
+        x = torch.clamp_min(x, lower)
+    return x if upper is None else torch.clamp_max(x, upper)
+
+
+def _checked(name: str, bound: _Bound, empty: float) -> _Bound:
+    if bound is None:
+        return None
+    if not isinstance(bound, Tensor):
+        try:
+            bound = float(bound)
+        except (TypeError, ValueError):
+            kind = type(bound).__name__
+            raise InputError(f"the {name} bound must be a number or a tensor, not {kind}") from None
+    elif bound.is_complex():
+        raise InputError(f"the {name} bound must be real")
+    else:
+        bound = bound.detach() if bound.is_floating_point() else bound.double()
+    if _any((bound != bound) | (bound == empty)):
+        raise InputError(f"the {name} bound must not be NaN or {empty}")
+    return bound
+
+
+def _any(condition: bool | Tensor) -> bool:
+    return bool(condition.any()) if isinstance(condition, Tensor) else condition
+
+
+def _describe(bound: _Bound) -> str:
+    return f"<tensor {tuple(bound.shape)}>" if isinstance(bound, Tensor) else repr(bound)

@@ -1,0 +1,234 @@
+"""The weighted proximal map, by accelerated projected ascent on its dual."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from bqnpm_torch.errors import InputError
+from bqnpm_torch.prox._box import Box
+from bqnpm_torch.prox._metric import LowRankMetric
+from bqnpm_torch.prox._newton import Newton
+from bqnpm_torch.prox._passes import Passes, TorchPasses
+from bqnpm_torch.prox._prior import Prior, checked_weight
+from bqnpm_torch.prox._tensors import inner
+
+_DEFAULT_TOL = {torch.float32: 1e-4, torch.float64: 1e-9}
+# Dual steps between checks. A check costs about one step, so long runs space them out.
+_SHORTEST_BLOCK, _LONGEST_BLOCK = 5, 20
+# Past this condition number of Σ⁻¹B, a stale Jacobian can throw the multiplier far off.
+_STIFF = 1e3
+
+
+class ProxResult(NamedTuple):
+    """What `weighted_prox` returns.
+
+    Attributes:
+        x: the solution, which satisfies the constraint whether or not it converged.
+        converged: whether the duality gap certifies the tolerance.
+        iterations: the number of dual steps.
+        dual: the warm start for a later call; `None` without a prior.
+    """
+
+    x: Tensor
+    converged: bool
+    iterations: int
+    dual: Tensor | None
+
+
+@torch.no_grad()
+def weighted_prox(
+    v: Tensor,
+    metric: LowRankMetric | None = None,
+    prior: Prior | None = None,
+    constraint: Box | None = None,
+    *,
+    tol: float | None = None,
+    max_iter: int = 5000,
+    dual: Tensor | None = None,
+) -> ProxResult:
+    """Minimise `½‖x − v‖²_B + prior(x)` over the constraint.
+
+    Args:
+        v: a real or complex tensor in single or double precision.
+        metric: `B`; by default the identity.
+        prior: `weight · norm(Kx)`, or none.
+        constraint: a `Box`, or none.
+        tol: stop once the duality gap is at most `tol` times the objective. The default is 1e-4
+            in single precision and 1e-9 in double.
+        max_iter: the most dual steps to take. The first check comes after five, so a call with a
+            warm start always refines it.
+        dual: `.dual` of an earlier result. It lies in the unit ball of the dual norm, so it stays
+            valid when `v`, the metric or the weight change.
+
+    The result depends on the arguments alone, modifies none, and carries no autograd graph.
+    """
+    _check_arguments(v, metric, prior, constraint, tol, max_iter)
+    v = v.detach().resolve_conj().contiguous()
+    metric = LowRankMetric(1.0) if metric is None else metric
+    tol = _DEFAULT_TOL[v.real.dtype] if tol is None else tol
+    size = math.sqrt(inner(v, v).item())
+    if not math.isfinite(size):
+        raise InputError(f"v holds NaN or infinite values, or its norm overflows {v.dtype}")
+
+    if prior is None or checked_weight(prior.weight) == 0 or v.numel() == 0:
+        return _project(v, metric, constraint, tol)._replace(dual=None if prior is None else dual)
+    bound = float(prior.bound(v))
+    if not 0 <= bound < math.inf:
+        raise InputError(f"{type(prior).__name__}.bound must be finite and ≥ 0, not {bound}")
+    if bound == 0:
+        return _project(v, metric, constraint, tol)._replace(dual=dual)
+
+    passes = TorchPasses(v, metric, prior, constraint)
+    ascent = _DualAscent(passes, v, metric, float(prior.weight), bound, size, tol)
+    return ascent.run(dual, max_iter)
+
+
+def _project(v: Tensor, metric: LowRankMetric, box: Box | None, tol: float) -> ProxResult:
+    """The prox without a prior: the projection onto the box in the metric."""
+    passes = TorchPasses(v, metric, None, box)
+    if box is None or metric.factors is None:
+        return ProxResult(v.clone() if box is None else box.project(v), True, 0, None)
+    passes.start(None)
+    newton = Newton(passes, metric, v)
+    eps = torch.finfo(v.dtype).eps
+    # Newton's last digits are nearly free, so take them all.
+    multiplier = newton.solve(newton.zero(), eps**2)
+    distance, excess = newton.assess(multiplier, passes.linearise(multiplier)).tolist()
+    return ProxResult(passes.x, excess <= max(tol, eps) * distance, 0, None)
+
+
+class _Certificate(NamedTuple):
+    objective: float
+    gap: float  # bounds the objective's distance from its minimum
+    excess: float  # the part of the gap that is due to an inexact multiplier
+
+
+class _DualAscent:
+    """FISTA on `max_p min_x ½‖x − v‖²_B + weight · ⟨p, Kx⟩`, over the unit ball and the box.
+
+    The inner minimum needs the multiplier `β` of `_newton`. Between checks `β` is only tracked,
+    with one correction per step and no value read back. If a check finds that tracking fell
+    behind, the rest of the run solves for `β` at every step.
+    """
+
+    def __init__(
+        self,
+        passes: Passes,
+        v: Tensor,
+        metric: LowRankMetric,
+        weight: float,
+        bound: float,
+        size: float,
+        tol: float,
+    ) -> None:
+        self._passes = passes
+        self._newton = Newton(passes, metric, v)
+        self._weight = weight
+        self._tol = tol
+        self._eps = torch.finfo(v.dtype).eps
+        self._newton_tol = 0.01 * max(min(tol, 1e-4), self._eps)
+        low, high = metric._relative_spectrum
+        self._exact = high > _STIFF * low
+        # A shorter step is always safe: keep the squares of `step · Kx` from overflowing.
+        self._step = 1 / max(
+            weight * _dual_curvature(passes, metric, bound),
+            math.sqrt(bound) * size / torch.finfo(v.dtype).max ** 0.4,
+            torch.finfo(v.dtype).tiny,
+        )
+        # What the prior can make of the rounding of v. An objective below this is zero.
+        self._negligible = self._eps * weight * math.sqrt(bound * v.numel()) * size
+
+    def run(self, dual: Tensor | None, max_iter: int) -> ProxResult:
+        self._start(dual)
+        iterations, lower_bound, warm = 0, -math.inf, dual is not None
+        while True:
+            block = min(max(iterations // 4, _SHORTEST_BLOCK), _LONGEST_BLOCK)
+            for _ in range(min(block, max_iter - iterations)):
+                self._advance()
+                iterations += 1
+            objective, gap, _ = self._certify()
+            converged = gap <= self._tol * objective or objective <= self._negligible
+            if converged or iterations >= max_iter:
+                return ProxResult(self._passes.x, converged, iterations, self._passes.dual)
+            previous, lower_bound = lower_bound, objective - gap
+            if warm and lower_bound < 0:
+                # Zero is a better dual point, and the exact one if the objective is zero.
+                self._start(None)
+                warm = False
+            elif lower_bound < previous - 16 * self._eps * objective:
+                self._age = 0  # the momentum overshot
+                self._exact = True
+
+    def _start(self, dual: Tensor | None) -> None:
+        self._passes.start(dual)
+        self._age = 0
+        self._multiplier = self._newton.solve(self._newton.zero(), self._newton_tol)
+        self._previous_multiplier = self._multiplier
+
+    def _advance(self) -> None:
+        momentum = self._age / (self._age + 4)
+        self._age += 1
+        if not self._newton.rank:
+            self._passes.ascend(self._step, momentum, self._multiplier)
+            return
+        # β is piecewise linear in p, so it extrapolates as p does.
+        ahead = self._previous_multiplier.lerp(self._multiplier, 1 + momentum)
+        if self._exact:
+            ahead = self._newton.solve(ahead, self._eps**2, momentum)
+        coordinates = self._passes.ascend(self._step, momentum, ahead)
+        self._previous_multiplier = self._multiplier
+        self._multiplier = ahead if self._exact else self._newton.correct(ahead, coordinates)
+
+    def _certify(self) -> _Certificate:
+        if not self._exact:
+            certificate = self._measure()
+            if certificate.excess <= 0.1 * max(certificate.gap, self._tol * certificate.objective):
+                return certificate
+            self._exact = True
+        self._multiplier = self._newton.solve(self._multiplier, self._eps**2)
+        return self._measure()
+
+    def _measure(self) -> _Certificate:
+        point = self._passes.linearise(self._multiplier)
+        values = torch.cat([self._newton.assess(self._multiplier, point), self._passes.penalty()])
+        distance, excess, norm, pairing = values.tolist()
+        if not math.isfinite(distance + norm + pairing):
+            raise InputError(
+                "the prox met NaN or infinite values: check the warm start, the prior's methods, "
+                "and that the scale of the problem suits its dtype"
+            )
+        # The quadratic terms of the primal and the dual value are equal, and never subtracted.
+        # What remains cannot be known to better than its rounding.
+        gap = self._weight * max(norm - pairing, self._eps * norm) + excess
+        return _Certificate(distance + self._weight * norm, gap, excess)
+
+
+def _dual_curvature(passes: Passes, metric: LowRankMetric, bound: float) -> float:
+    """An upper bound on `‖KB⁻¹Kᵀ‖`, whose reciprocal is the dual step for unit weight."""
+    diagonal_part = bound / metric._smallest_diagonal
+    low, _ = metric._relative_spectrum
+    if low > 2 / 3:
+        return diagonal_part / low
+    # B⁻¹ = Σ⁻¹ + WWᵀ, and K all but ignores smooth columns of W, however long they are.
+    return min(diagonal_part / low, diagonal_part + passes.roughness(metric._inverse_root).item())
+
+
+def _check_arguments(
+    v: object, metric: object, prior: object, box: object, tol: float | None, max_iter: int
+) -> None:
+    if not isinstance(v, Tensor) or v.real.dtype not in _DEFAULT_TOL:
+        found = v.dtype if isinstance(v, Tensor) else type(v).__name__
+        raise InputError(f"v must be a tensor in single or double precision, not {found}")
+    for name, value, kind in (
+        ("metric", metric, LowRankMetric),
+        ("prior", prior, Prior),
+        ("constraint", box, Box),
+    ):
+        if value is not None and not isinstance(value, kind):
+            raise InputError(f"{name} must be a {kind.__name__}, not {type(value).__name__}")
+    if tol is not None and not tol >= 0:
+        raise InputError(f"tol must be ≥ 0, not {tol}")
+    if not isinstance(max_iter, int) or max_iter < 1:
+        raise InputError(f"max_iter must be an integer ≥ 1, not {max_iter!r}")
