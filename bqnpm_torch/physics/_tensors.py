@@ -1,0 +1,59 @@
+"""Batched tensor idioms that the operators share. Axis 0 is always the batch of views."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+
+def store(module: nn.Module, dtype: torch.dtype | None, **constants: Tensor) -> None:
+    """Register constants as buffers; complex ones as real pairs, which ``.to(dtype)`` keeps whole.
+
+    They follow from the constructor's arguments, so they stay out of ``state_dict``.
+    """
+    for name, value in constants.items():
+        if value.is_complex():
+            value = torch.view_as_real(value)
+        if value.is_floating_point():
+            value = value.to(dtype or torch.get_default_dtype())
+        module.register_buffer(name, value.contiguous(), persistent=False)
+
+
+def cis(phase: Tensor) -> Tensor:
+    """Return ``exp(i·phase)``; several times faster on the CPU than ``polar`` or ``exp``."""
+    return torch.complex(phase.cos(), phase.sin())
+
+
+def per_view(values: Tensor, like: Tensor) -> Tensor:
+    """Shape one value per view so that it broadcasts against ``like``."""
+    return values.view(-1, *[1] * (like.ndim - 1))
+
+
+def norms(batch: Tensor) -> Tensor:
+    """Return the norm of each complex field; through real pairs, which is 30 times faster."""
+    return torch.linalg.vector_norm(torch.view_as_real(batch).flatten(1), dim=1)
+
+
+def outer(factors: Sequence[Tensor]) -> Tensor:
+    """Return the outer product ``(..., n₀, n₁, …)`` of factors shaped ``(..., nᵢ)``."""
+    product = factors[-1]
+    for factor in reversed(factors[:-1]):
+        product = (factor[..., :, None] * product[..., None, :]).flatten(-2)
+    return product.unflatten(-1, [factor.shape[-1] for factor in factors])
+
+
+def along(matrix: Tensor, batch: Tensor, axis: int) -> Tensor:
+    """Apply a real matrix along one axis of a real or complex batch."""
+    if axis == batch.ndim - 1:
+        return batch @ matrix.T.to(batch.dtype)
+    real = torch.view_as_real(batch) if batch.is_complex() else batch
+    before, after = real.shape[:axis], real.shape[axis + 1 :]
+    product = matrix @ real.reshape(math.prod(before), real.shape[axis], -1)
+    product = product.view(*before, -1, *after)
+    return torch.view_as_complex(product) if batch.is_complex() else product
+
+
+def fast_size(n: int) -> int:
+    """Return the first size from ``n`` on which FFTs are quick: 2ᵃ times 1, 3, 5, 7, 9 or 15."""
+    return min(odd << max(0, math.ceil(math.log2(n / odd))) for odd in (1, 3, 5, 7, 9, 15))

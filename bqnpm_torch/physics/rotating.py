@@ -1,0 +1,93 @@
+"""A sample that turns in front of a fixed beam and camera."""
+
+import math
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from bqnpm_torch.errors import InputError
+from bqnpm_torch.physics._nufft import FourierSampler
+from bqnpm_torch.physics.camera import Camera, Pupil
+from bqnpm_torch.physics.grid import Grid
+
+
+class RotatingSample(Camera):
+    """One angle of the sample per view.
+
+    The beam and the pupil turn about the grid, so the volume is never resampled. The grid's y
+    axis is the rotation axis, and without tilt light travels along ``(z, x) = (cos φ, −sin φ)``,
+    as in ODTbrain.
+
+    Args:
+        rotation_rad: The angles ``φ``, in any order and spacing.
+        tilt_rad: Tilt of the rotation axis from the image's y axis towards the beam; 3D only.
+        image_shape: Pixel counts; by default twice the grid's width.
+        pixel_size_m: Pixel pitch at the sample; by default the voxel size.
+        na: Numerical aperture. Waves beyond ``sin θ = 0.95`` are left out whatever its value.
+    """
+
+    born_batch_size = 32
+
+    def __init__(
+        self,
+        grid: Grid,
+        rotation_rad: ArrayLike | Tensor,
+        *,
+        wavelength_m: float,
+        medium_index: float,
+        tilt_rad: float = 0.0,
+        image_shape: tuple[int, ...] | None = None,
+        pixel_size_m: float | None = None,
+        na: float | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        angles = torch.as_tensor(rotation_rad, dtype=torch.float64, device="cpu")
+        if angles.ndim != 1 or not angles.isfinite().all():
+            raise InputError("rotation_rad must be one finite angle per view")
+        if tilt_rad and grid.ndim == 2:
+            raise InputError("a 2D sample has no axis to tilt: tilt_rad must be 0")
+        rotation = _camera_to_sample(angles, tilt_rad)
+        super().__init__(
+            grid,
+            angles.new_tensor([1, 0, 0][: grid.ndim]).expand(len(angles), -1),
+            rotation if grid.ndim == 3 else rotation[:, ::2, ::2],
+            wavelength_m=wavelength_m,
+            medium_index=medium_index,
+            image_shape=image_shape,
+            pixel_size_m=pixel_size_m,
+            na=na,
+            dtype=dtype,
+        )
+        self._sampler = FourierSampler(grid.shape, dtype)
+
+    def scatter_once(self, x: Tensor, views: Tensor) -> Tensor:
+        # The Fourier diffraction theorem: every view samples the same spectrum of x.
+        weight, seen, frequencies = self._ewald_caps(views)
+        samples = self._sampler(x[None], frequencies[None])[0]
+        return weight * torch.zeros_like(weight).masked_scatter_(seen, samples)
+
+    def scatter_once_transposed(self, data: Tensor, views: Tensor) -> Tensor:
+        weight, seen, frequencies = self._ewald_caps(views)
+        return self._sampler.transposed((weight * data)[seen][None], frequencies[None])[0]
+
+    def _ewald_caps(self, views: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        pupil = self._pupil(views)
+        seen = pupil.weight > 0
+        transfer = pupil.vectors.flatten(1, -2) - self._incident_vectors(views)[:, None]
+        return 1j * pupil.weight, seen, transfer[seen.flatten(1)]
+
+    def _transform(self, sources: Tensor, pupil: Pupil) -> Tensor:
+        return self._sampler(sources, pupil.vectors.flatten(1, -2)).view_as(pupil.axial)
+
+    def _transform_transposed(self, data: Tensor, pupil: Pupil) -> Tensor:
+        return self._sampler.transposed(data.flatten(1), pupil.vectors.flatten(1, -2))
+
+
+def _camera_to_sample(angles: Tensor, tilt_rad: float) -> Tensor:
+    """Return ``(views, 3, 3)`` rotations in z, y, x: stand the axis upright, then turn about it."""
+    c, s = math.cos(tilt_rad), math.sin(tilt_rad)
+    upright = angles.new_tensor([[c, -s, 0], [s, c, 0], [0, 0, 1]])
+    cos, sin, zero = angles.cos(), angles.sin(), torch.zeros_like(angles)
+    turn = torch.stack([cos, zero, sin, zero, zero + 1, zero, -sin, zero, cos], 1)
+    return turn.view(-1, 3, 3) @ upright
