@@ -8,6 +8,7 @@ from torch import Tensor
 
 from bqnpm_torch.errors import InputError
 from bqnpm_torch.prox._box import Box
+from bqnpm_torch.prox._fused import fused_passes
 from bqnpm_torch.prox._metric import LowRankMetric
 from bqnpm_torch.prox._newton import Newton
 from bqnpm_torch.prox._passes import Passes, TorchPasses
@@ -80,7 +81,7 @@ def weighted_prox(
     if bound == 0:
         return _project(v, metric, constraint, tol)._replace(dual=dual)
 
-    passes = TorchPasses(v, metric, prior, constraint)
+    passes = fused_passes(v, metric, prior, constraint) or TorchPasses(v, metric, prior, constraint)
     ascent = _DualAscent(passes, v, metric, float(prior.weight), bound, size, tol)
     return ascent.run(dual, max_iter)
 

@@ -1,0 +1,69 @@
+"""Compiles the C kernel at first use, and keeps the result in the user's cache."""
+
+import ctypes
+import functools
+import hashlib
+import logging
+import os
+import platform
+import shlex
+import subprocess
+import tempfile
+from pathlib import Path
+
+_SOURCE = Path(__file__).with_name("total_variation.c")
+_FLAGS = ("-std=c11", "-O2", "-fno-math-errno", "-fno-trapping-math", "-shared", "-fPIC")
+# Best first. Some compilers know neither the host's vector width nor OpenMP's threads.
+_TUNINGS = (
+    ("-fopenmp", "-march=native", "-mprefer-vector-width=512"),
+    ("-fopenmp",),
+    ("-fopenmp-simd",),
+)
+
+_log = logging.getLogger(__name__)
+
+
+def load_kernel(**macros: str | int) -> ctypes.CDLL | None:
+    """The kernel built with these macros, or `None` if it is switched off or cannot be built."""
+    if os.environ.get("BQNPM_NATIVE") == "0":
+        return None
+    definitions = tuple(f"-D{name}={value}" for name, value in macros.items())
+    cache = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
+    return _load(os.environ.get("CC") or "cc", cache, definitions)
+
+
+@functools.cache
+def _load(compiler: str, cache: str, definitions: tuple[str, ...]) -> ctypes.CDLL | None:
+    for tuning in _TUNINGS:
+        try:
+            command = [*shlex.split(compiler), *_FLAGS, *tuning, *definitions]
+            key = hashlib.sha256(_SOURCE.read_bytes() + repr((command, _processor())).encode())
+            library = Path(cache).expanduser() / "bqnpm_torch" / f"tv-{key.hexdigest()[:20]}.so"
+            try:
+                return ctypes.CDLL(str(library))
+            except OSError:  # not built yet, or damaged
+                _build(command, library)
+                return ctypes.CDLL(str(library))
+        except (OSError, RuntimeError, ValueError, subprocess.SubprocessError) as error:
+            _log.info("no fused TV kernel with %s: %s", " ".join(tuning), error)
+    return None
+
+
+def _build(command: list[str], library: Path) -> None:
+    library.parent.mkdir(parents=True, exist_ok=True)
+    # Build aside and rename, so that processes which start together never load half a file.
+    with tempfile.TemporaryDirectory(dir=library.parent) as folder:
+        built = Path(folder) / library.name
+        arguments = [*command, str(_SOURCE), "-o", str(built), "-lm"]
+        subprocess.run(arguments, check=True, capture_output=True, timeout=120)
+        built.replace(library)
+
+
+def _processor() -> str:
+    """Tells apart machines that share a home folder but not an instruction set."""
+    try:
+        with open("/proc/cpuinfo") as lines:
+            features = next((x for x in lines if x.startswith(("flags", "Features"))), None)
+    except OSError:
+        features = None
+    return f"{platform.machine()} {features or platform.node()}"

@@ -1,0 +1,180 @@
+"""The solver's passes for total variation on the CPU, run by `total_variation.c`."""
+
+import ctypes
+import functools
+import math
+import threading
+from ctypes import c_double, c_int64, c_void_p
+
+import torch
+from torch import Tensor
+
+from bqnpm_torch.prox._box import Box
+from bqnpm_torch.prox._compiler import load_kernel
+from bqnpm_torch.prox._metric import LowRankMetric
+from bqnpm_torch.prox._passes import Linearisation, check_dual
+from bqnpm_torch.prox._prior import Prior, scaled_axes
+from bqnpm_torch.prox._total_variation import TotalVariation
+
+_C_TYPES = {torch.float32: "float", torch.float64: "double"}
+_CHUNK, _GROUPS = 1024, 64  # as in the kernel
+_LARGEST_KEPT = 2**22  # entries; larger workspaces are freed after each solve
+
+
+class _Problem(ctypes.Structure):
+    _fields_ = (
+        *((name, c_int64) for name in ("size", "rank", "threads", "pitch")),
+        ("stride", c_int64 * 3),
+        ("scale", c_double * 3),
+        *((name, c_double) for name in ("lower", "upper", "weight", "diagonal", "sign")),
+        *((name, c_void_p) for name in ("interior", "v", "factors", "x", "z", "previous_z")),
+        *((name, c_void_p) for name in ("dual", "previous_dual", "partial")),
+    )
+
+
+def fused_passes(
+    v: Tensor, metric: LowRankMetric, prior: Prior, box: Box | None
+) -> "FusedPasses | None":
+    """The fused passes for a contiguous `v`, or `None` where the kernel does not apply."""
+    # A subclass of either may have changed what the kernel hard-codes.
+    if type(prior) is not TotalVariation or type(v) is not Tensor:
+        return None
+    if not v.is_cpu or v.dtype not in _C_TYPES or isinstance(metric.diagonal, Tensor):
+        return None
+    bounds = (None, None) if box is None else (box.lower, box.upper)
+    if any(isinstance(bound, Tensor) and bound.ndim > 0 for bound in bounds):
+        return None
+    axes = scaled_axes(prior.dims, prior.spacing, v.ndim)
+    if len(axes) > 3:
+        return None
+    kernel = load_kernel(REAL=_C_TYPES[v.dtype], AXES=len(axes), ISOTROPIC=int(prior.isotropic))
+    if kernel is None:
+        return None
+    lower = -math.inf if bounds[0] is None else float(bounds[0])
+    upper = math.inf if bounds[1] is None else float(bounds[1])
+    return FusedPasses(kernel, v, metric, float(prior.weight), axes, lower, upper)
+
+
+class FusedPasses:
+    """`Passes` by the kernel. This object keeps alive every tensor that the kernel points to."""
+
+    def __init__(
+        self,
+        kernel: ctypes.CDLL,
+        v: Tensor,
+        metric: LowRankMetric,
+        weight: float,
+        axes: list[tuple[int, float]],
+        lower: float,
+        upper: float,
+    ) -> None:
+        self._kernel = kernel
+        self._v = v
+        self._axes = tuple(axis for axis, _ in axes)
+        _, rows = metric._parts_for(v)
+        self._rows = v.new_empty(0) if rows is None else rows.contiguous()
+        self._rank = rank = len(self._rows)
+        self._diagonal = float(metric.diagonal)
+        size = v.numel()
+        allocate = _kept_workspace if size <= _LARGEST_KEPT else _Workspace
+        self._space = space = allocate(v.shape, self._axes, v.dtype, threading.get_ident())
+        self._dual, self._previous_dual = space.duals
+        self._partial = self._sums(max(_GROUPS * (2 + rank + rank**2), rank * (size // _CHUNK + 1)))
+        self._problem = _Problem(
+            size=size,
+            rank=rank,
+            threads=torch.get_num_threads(),
+            pitch=space.pitch,
+            stride=(c_int64 * 3)(*space.strides),
+            scale=(c_double * 3)(*(scale for _, scale in axes)),
+            lower=lower,
+            upper=upper,
+            weight=weight,
+            diagonal=self._diagonal,
+            sign=metric.sign,
+            interior=space.interior.data_ptr(),
+            v=v.data_ptr(),
+            factors=self._rows.data_ptr(),
+            x=space.x.data_ptr(),
+            z=space.z[0].data_ptr(),
+            previous_z=space.z[1].data_ptr(),
+            dual=self._dual.data_ptr(),
+            previous_dual=self._previous_dual.data_ptr(),
+            partial=self._partial.data_ptr(),
+        )
+
+    @property
+    def x(self) -> Tensor:
+        return self._space.x.clone()
+
+    @property
+    def dual(self) -> Tensor:
+        return self._dual.clone(memory_format=torch.contiguous_format)
+
+    def start(self, dual: Tensor | None) -> None:
+        if dual is None:
+            self._dual.zero_()
+        else:
+            check_dual(dual, self._dual.shape)
+            self._dual.copy_(dual)
+            for component, axis in zip(self._dual, self._axes, strict=True):
+                component.select(axis, -1).zero_()
+        self._call("start")
+
+    def linearise(self, multiplier: Tensor, momentum: float = 0.0) -> Linearisation:
+        rank = self._rank
+        sums = self._sums(1 + rank + rank**2)
+        self._call("linearise", momentum, multiplier, sums)
+        free_gram = sums[1 + rank :].view(rank, rank) / self._diagonal
+        return Linearisation(sums[1 : 1 + rank], free_gram, sums[0] * self._diagonal)
+
+    def ascend(self, step: float, momentum: float, multiplier: Tensor) -> Tensor:
+        coordinates = self._sums(self._rank)
+        self._call("ascend", step, momentum, multiplier, coordinates)
+        problem = self._problem
+        problem.z, problem.previous_z = problem.previous_z, problem.z
+        problem.dual, problem.previous_dual = problem.previous_dual, problem.dual
+        self._dual, self._previous_dual = self._previous_dual, self._dual
+        return coordinates
+
+    def penalty(self) -> Tensor:
+        sums = self._sums(2)
+        self._call("penalty", sums)
+        return sums
+
+    def roughness(self, mixing: Tensor) -> Tensor:
+        gram = self._sums(self._rank, self._rank)
+        self._call("roughness", gram)
+        return (mixing * (gram @ mixing)).sum() / self._diagonal**2
+
+    def _sums(self, *shape: int) -> Tensor:
+        return self._v.new_empty(shape, dtype=torch.float64)
+
+    def _call(self, name: str, *arguments: float | Tensor) -> None:
+        values = (
+            c_void_p(a.data_ptr()) if isinstance(a, Tensor) else c_double(a) for a in arguments
+        )
+        getattr(self._kernel, name)(ctypes.byref(self._problem), *values)
+
+
+class _Workspace:
+    """The kernel's padded buffers. Only the padding, which is never written, outlasts a solve."""
+
+    def __init__(self, shape: torch.Size, axes: tuple[int, ...], dtype: torch.dtype, owner: int):
+        self.owner = owner  # the one thread that may use it
+        size = shape.numel()
+        self.strides = [math.prod(shape[axis + 1 :]) for axis in axes]
+        # Whole cache lines, and a few more so that the buffers fall on different cache sets.
+        padding = -(-max(self.strides) // 16) * 16 + 80
+        self.pitch = -(-size // 16) * 16 + padding
+        with torch.inference_mode(False):
+            memory = torch.zeros(3 + 2 * len(axes), self.pitch, dtype=dtype, device="cpu")
+            self.x, *self.z = memory[:3, :size].view(3, *shape)
+            self.duals = memory[3:, padding : padding + size].view(2, len(axes), *shape).unbind()
+        self.interior = torch.full(shape, 2 ** len(axes) - 1, dtype=torch.uint8, device="cpu")
+        for bit, axis in enumerate(axes):
+            self.interior.select(axis, -1).sub_(2**bit)
+
+
+# Faulting in fresh memory costs as much as thirty dual steps, and an optimizer's call takes ten.
+_kept_workspace = functools.lru_cache(maxsize=2)(_Workspace)

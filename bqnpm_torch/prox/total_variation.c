@@ -1,0 +1,368 @@
+/* The passes of _passes.py for total variation, fused so that a dual step reads memory once.
+ *
+ * Compiled with -DREAL=float|double, -DAXES=1|2|3 and -DISOTROPIC=0|1.
+ *
+ * Tensors are flat. The neighbour of entry t along axis a is t + stride[a], and bit a of
+ * interior[t] says whether it exists. Images are padded with zeros behind, duals in front,
+ * and a dual is zero where there is no neighbour, so no loop needs a special case for borders.
+ *
+ * Work is cut into chunks that fit the L1 cache. Sums are formed per chunk, and added in double
+ * precision in a fixed order: results do not depend on the number of threads.
+ */
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+#define CHUNK 1024
+#define GROUPS 64
+#define SQRT(x) _Generic((x), float: sqrtf, double: sqrt)(x)
+#define ABS(x) _Generic((x), float: fabsf, double: fabs)(x)
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
+#define EACH_AXIS _Pragma("GCC unroll 3") for (int a = 0; a < AXES; a++)
+/* One copy of each loop: every caller rounds alike, and compilation stays short. */
+#define LOOP static __attribute__((noinline))
+
+typedef REAL real;
+
+/* Mirrored by _Problem in _fused.py. */
+typedef struct {
+    int64_t size, rank, threads;
+    int64_t pitch; /* from one axis of a dual to the next */
+    int64_t stride[3];
+    double scale[3]; /* 1 / spacing */
+    double lower, upper, weight, diagonal, sign;
+    const uint8_t *interior;
+    const real *v, *factors;
+    real *x, *z, *previous_z, *dual, *previous_dual;
+    double *partial; /* room for the sums of every chunk or group */
+} Problem;
+
+static int64_t chunks(const Problem *P) { return (P->size + CHUNK - 1) / CHUNK; }
+
+static int length(const Problem *P, int64_t start) { return MIN(CHUNK, P->size - start); }
+
+static inline real clamp(real x, real lower, real upper)
+{
+    x = MAX(x, lower);
+    return MIN(x, upper);
+}
+
+/* (K x) along axis a, at the entry that x points to. */
+static inline real difference(const Problem *P, int a, int interior, const real *x)
+{
+    return (real)P->scale[a] * (interior >> a & 1) * (x[P->stride[a]] - x[0]);
+}
+
+/* Factors are read four at a time; past the last one, it is repeated and ignored. */
+static const real *factor(const Problem *P, int64_t j, int64_t start)
+{
+    return P->factors + MIN(j, P->rank - 1) * P->size + start;
+}
+
+/* Four factors from j on, with the weights that make -sign U multiplier / diagonal. */
+typedef struct {
+    const real *u[4];
+    real w[4];
+} Four;
+
+static inline Four four(const Problem *P, int64_t j, int64_t start, const double *multiplier)
+{
+    Four f;
+    for (int k = 0; k < 4; k++) {
+        f.u[k] = factor(P, j + k, start);
+        f.w[k] = j + k < P->rank ? -P->sign * multiplier[j + k] / P->diagonal : 0;
+    }
+    return f;
+}
+
+static inline real mix(const Four *f, int t)
+{
+    return f->w[0] * f->u[0][t] + f->w[1] * f->u[1][t] + f->w[2] * f->u[2][t]
+        + f->w[3] * f->u[3][t];
+}
+
+/* What the factors past the first four add to x. The main loops mix in the first four
+ * themselves, where the arithmetic hides behind their waits for memory. */
+LOOP const real *mix_rest(const Problem *P, int64_t start, const double *multiplier, real *out)
+{
+    static const real zeros[CHUNK];
+    const real *sum = zeros;
+    const int n = length(P, start);
+    for (int64_t j = 4; j < P->rank; j += 4, sum = out) {
+        const Four f = four(P, j, start, multiplier);
+#pragma omp simd
+        for (int t = 0; t < n; t++) out[t] = sum[t] + mix(&f, t);
+    }
+    return sum;
+}
+
+/* sums[j] += <factor j, y> for first <= j < end, over the n entries from start. */
+LOOP void add_products(const Problem *P, int64_t start, int n, int64_t first, int64_t end,
+                       const real *y, double *sums)
+{
+    for (int64_t j = first; j < end; j += 4) {
+        const real *u0 = factor(P, j, start), *u1 = factor(P, j + 1, start);
+        const real *u2 = factor(P, j + 2, start), *u3 = factor(P, j + 3, start);
+        real s0 = 0, s1 = 0, s2 = 0, s3 = 0;
+#pragma omp simd reduction(+ : s0, s1, s2, s3)
+        for (int t = 0; t < n; t++) {
+            s0 += u0[t] * y[t];
+            s1 += u1[t] * y[t];
+            s2 += u2[t] * y[t];
+            s3 += u3[t] * y[t];
+        }
+        const real s[4] = {s0, s1, s2, s3};
+        for (int k = 0; k < MIN(4, end - j); k++) sums[j + k] += s[k];
+    }
+}
+
+/* The primal point x at the extrapolated dual, on one chunk. */
+LOOP void primal(const Problem *P, int64_t start, real momentum, const double *multiplier, real *x)
+{
+    const int n = length(P, start);
+    const real lower = P->lower, upper = P->upper;
+    const real *z = P->z + start, *before = momentum ? P->previous_z + start : z;
+    if (!P->rank) {
+#pragma omp simd
+        for (int t = 0; t < n; t++)
+            x[t] = clamp(z[t] + momentum * (z[t] - before[t]), lower, upper);
+        return;
+    }
+    real y[CHUNK];
+    const real *rest = mix_rest(P, start, multiplier, y);
+    const Four f = four(P, 0, start, multiplier);
+#pragma omp simd
+    for (int t = 0; t < n; t++)
+        x[t] = clamp(z[t] + momentum * (z[t] - before[t]) + (mix(&f, t) + rest[t]), lower, upper);
+}
+
+/* previous_dual = project(extrapolated dual + step K x), on one chunk. */
+LOOP void update_dual(const Problem *P, int64_t start, real step, real momentum, const real *x)
+{
+    const Problem Q = *P; /* a local copy, which the stores below cannot alias */
+    const int n = length(P, start);
+    const uint8_t *interior = Q.interior + start;
+    real *next = Q.previous_dual + start;
+    const real *dual = Q.dual + start, *before = momentum ? next : dual;
+#pragma omp simd
+    for (int t = 0; t < n; t++) {
+#define AHEAD(a) (dual[a * Q.pitch + t] \
+        + momentum * (dual[a * Q.pitch + t] - before[a * Q.pitch + t]) \
+        + step * difference(&Q, a, interior[t], x + t))
+        const real q0 = AHEAD(0), q1 = AXES > 1 ? AHEAD(1) : 0, q2 = AXES > 2 ? AHEAD(2) : 0;
+        const real square = q0 * q0 + q1 * q1 + q2 * q2;
+        const real shrink = 1 / SQRT(MAX(square, 1));
+        EACH_AXIS {
+            const real q = a == 0 ? q0 : a == 1 ? q1 : q2;
+            next[a * Q.pitch + t] = ISOTROPIC ? q * shrink : clamp(q, -1, 1);
+        }
+    }
+}
+
+/* z = v - weight K^T dual / diagonal, at entry t. */
+static inline real shifted(const Problem *P, const real *dual, int64_t t)
+{
+    real sum = 0;
+    EACH_AXIS {
+        const real *p = dual + a * P->pitch + t;
+        sum += (real)(P->weight / P->diagonal * P->scale[a]) * (p[0] - p[-P->stride[a]]);
+    }
+    return P->v[t] + sum;
+}
+
+LOOP void shift(const Problem *P, int64_t start, const real *dual, real *z)
+{
+    const Problem Q = *P;
+    const int64_t end = start + length(P, start);
+#pragma omp simd
+    for (int64_t t = start; t < end; t++) z[t] = shifted(&Q, dual, t);
+}
+
+/* The new z, and in the same pass this chunk's share of U^T (x - v). */
+LOOP void finish_step(const Problem *P, int64_t chunk, const double *multiplier)
+{
+    const int64_t start = chunk * CHUNK;
+    if (!P->rank) {
+        shift(P, start, P->previous_dual, P->previous_z);
+        return;
+    }
+    const Problem Q = *P;
+    const int n = length(P, start);
+    const real lower = Q.lower, upper = Q.upper, *v = Q.v + start;
+    real *z = Q.previous_z + start, y[CHUNK], s0 = 0, s1 = 0, s2 = 0, s3 = 0;
+    const real *rest = mix_rest(P, start, multiplier, y);
+    const Four f = four(P, 0, start, multiplier);
+#pragma omp simd reduction(+ : s0, s1, s2, s3)
+    for (int t = 0; t < n; t++) {
+        const real next = shifted(&Q, Q.previous_dual, start + t);
+        const real change = clamp(next + (mix(&f, t) + rest[t]), lower, upper) - v[t];
+        s0 += f.u[0][t] * change;
+        s1 += f.u[1][t] * change;
+        s2 += f.u[2][t] * change;
+        s3 += f.u[3][t] * change;
+        z[t] = next;
+        y[t] = change;
+    }
+    const real s[4] = {s0, s1, s2, s3};
+    double *sums = Q.partial + chunk * Q.rank;
+    for (int64_t j = 0; j < Q.rank; j++) sums[j] = j < 4 ? s[j] : 0;
+    add_products(P, start, n, 4, Q.rank, y, sums);
+}
+
+LOOP void add_rows(const double *rows, int64_t count, int64_t width, double *out)
+{
+    memset(out, 0, width * sizeof(double));
+    for (int64_t i = 0; i < count; i++)
+        for (int64_t j = 0; j < width; j++) out[j] += rows[i * width + j];
+}
+
+typedef void Reducer(const Problem *, int64_t start, const void *argument, double *sums);
+
+/* Run `reducer` on every chunk, and total the `width` sums that it adds to. */
+LOOP void reduce(const Problem *P, Reducer *reducer, const void *argument, int64_t width,
+                 double *out)
+{
+    const int64_t count = chunks(P), groups = MIN(count, GROUPS);
+#pragma omp parallel for num_threads(P->threads) schedule(static) if (groups > 8)
+    for (int64_t g = 0; g < groups; g++) {
+        double *sums = memset(P->partial + g * width, 0, width * sizeof(double));
+        for (int64_t c = count * g / groups; c < count * (g + 1) / groups; c++)
+            reducer(P, c * CHUNK, argument, sums);
+    }
+    add_rows(P->partial, groups, width, out);
+}
+
+/* Fill the upper triangle of a symmetric matrix from the lower. */
+LOOP void mirror(double *matrix, int64_t n)
+{
+    for (int64_t i = 0; i < n; i++)
+        for (int64_t j = 0; j < i; j++) matrix[j * n + i] = matrix[i * n + j];
+}
+
+typedef struct {
+    double momentum;
+    const double *multiplier;
+} Point;
+
+static void linearise_chunk(const Problem *P, int64_t start, const void *argument, double *sums)
+{
+    const Point *point = argument;
+    const int n = length(P, start);
+    const real lower = P->lower, upper = P->upper, *v = P->v + start;
+    real *x = P->x + start, y[CHUNK], distance = 0;
+    primal(P, start, point->momentum, point->multiplier, x);
+#pragma omp simd reduction(+ : distance)
+    for (int t = 0; t < n; t++) {
+        y[t] = x[t] - v[t];
+        distance += y[t] * y[t];
+    }
+    sums[0] += distance;
+    add_products(P, start, n, 0, P->rank, y, sums + 1);
+    for (int64_t i = 0; i < P->rank; i++) {
+        const real *u = factor(P, i, start);
+#pragma omp simd
+        for (int t = 0; t < n; t++) y[t] = u[t] * ((x[t] > lower) & (x[t] < upper));
+        add_products(P, start, n, 0, i + 1, y, sums + 1 + P->rank * (1 + i));
+    }
+}
+
+static void penalty_chunk(const Problem *P, int64_t start, const void *unused, double *sums)
+{
+    const Problem Q = *P;
+    const int64_t end = start + length(P, start);
+    real norm = 0, slack = 0;
+    (void)unused;
+#pragma omp simd reduction(+ : norm, slack)
+    for (int64_t t = start; t < end; t++) {
+        real size = 0, pairing = 0;
+        EACH_AXIS {
+            const real d = difference(&Q, a, Q.interior[t], Q.x + t);
+            size += ISOTROPIC ? d * d : ABS(d);
+            pairing += d * Q.dual[a * Q.pitch + t];
+        }
+        if (ISOTROPIC) size = SQRT(size);
+        norm += size;
+        slack += size - pairing;
+    }
+    sums[0] += norm;
+    sums[1] += (double)norm - slack;
+}
+
+static void roughness_chunk(const Problem *P, int64_t start, const void *unused, double *sums)
+{
+    const uint8_t *interior = P->interior + start;
+    real y[CHUNK];
+    (void)unused;
+    for (int a = 0; a < AXES; a++) {
+        /* Factors have no padding, so stop short of their end. */
+        const int64_t stride = P->stride[a], n = MIN(CHUNK, P->size - stride - start);
+        const real scale = P->scale[a] * P->scale[a];
+        for (int64_t i = 0; i < P->rank && n > 0; i++) {
+            const real *u = factor(P, i, start);
+#pragma omp simd
+            for (int64_t t = 0; t < n; t++)
+                y[t] = scale * (interior[t] >> a & 1) * (u[t + stride] - u[t]);
+            add_products(P, start + stride, n, 0, i + 1, y, sums + P->rank * i);
+#pragma omp simd
+            for (int64_t t = 0; t < n; t++) y[t] = -y[t];
+            add_products(P, start, n, 0, i + 1, y, sums + P->rank * i);
+        }
+    }
+}
+
+/* ---- Entry points ---- */
+
+void start(const Problem *P)
+{
+#pragma omp parallel for num_threads(P->threads) schedule(static) if (chunks(P) > 8)
+    for (int64_t c = 0; c < chunks(P); c++) shift(P, c * CHUNK, P->dual, P->z);
+}
+
+/* Writes x. out = |x - v|^2, U^T (x - v), U^T D U. */
+void linearise(const Problem *P, double momentum, const double *multiplier, double *out)
+{
+    const Point point = {momentum, multiplier};
+    reduce(P, linearise_chunk, &point, 1 + P->rank * (1 + P->rank), out);
+    mirror(out + 1 + P->rank, P->rank);
+}
+
+/* out = norm(K x), <dual, K x>. */
+void penalty(const Problem *P, double *out) { reduce(P, penalty_chunk, NULL, 2, out); }
+
+/* out = (K U)^T (K U). */
+void roughness(const Problem *P, double *out)
+{
+    reduce(P, roughness_chunk, NULL, P->rank * P->rank, out);
+    mirror(out, P->rank);
+}
+
+/* One dual step. The new dual and z replace the previous ones. out = U^T (x - v).
+ *
+ * Three stages chase each other through memory. x is formed `lag` chunks ahead, over the previous
+ * z; the dual update reads it; the new z, which looks back at the dual, then overwrites it. The
+ * first `lag` chunks of a thread's part border on another's, so they start early and finish late.
+ */
+void ascend(const Problem *P, double step, double momentum, const double *multiplier, double *out)
+{
+    int64_t lag = 0;
+    EACH_AXIS lag = MAX(lag, (P->stride[a] + CHUNK - 1) / CHUNK);
+    const int64_t count = chunks(P), parts = MAX(1, MIN(P->threads, count / 4));
+#pragma omp parallel num_threads(P->threads) if (parts > 1)
+    for (int phase = 0; phase < 3; phase++) {
+#pragma omp for schedule(static)
+        for (int64_t part = 0; part < parts; part++) {
+            const int64_t first = count * part / parts, end = count * (part + 1) / parts;
+            const int64_t head = MIN(first + lag, end);
+            real *x = P->previous_z;
+            for (int64_t c = first; c < (phase == 1 ? end : head); c++) {
+                const int64_t lead = (phase == 1 ? c + lag : c) * CHUNK;
+                if (phase < 2 && lead < end * CHUNK)
+                    primal(P, lead, momentum, multiplier, x + lead);
+                if (phase == 1) update_dual(P, c * CHUNK, step, momentum, x + c * CHUNK);
+                if (phase == 2 || c >= head) finish_step(P, c, multiplier);
+            }
+        }
+    }
+    add_rows(P->partial, count, P->rank, out);
+}
