@@ -1,15 +1,28 @@
 """What an instrument recorded, in SI units and the ``exp(−iωt)`` convention."""
 
+import logging
+import math
 from dataclasses import dataclass
 
 import numpy as np
+
+from bqnpm_torch.data._pixels import fill_from_neighbours, usable
+from bqnpm_torch.errors import InputError
+
+_log = logging.getLogger(__name__)
+
+# A slip of a factor 1000 takes any real instrument out of this range.
+_PIXEL_IN_WAVELENGTHS = (1 / 64, 30.0)
+_MOST_TURNS = 4
 
 
 @dataclass(frozen=True, kw_only=True)
 class FieldStack:
     """Camera fields of one sample, one per view.
 
-    Exactly one of ``rotation_rad`` and ``illumination`` says how the views differ.
+    Exactly one of ``rotation_rad`` and ``illumination`` says how the views differ. Pixels that
+    are zero or not finite are masked, and their count is logged. Values that cannot be right,
+    such as degrees for radians, raise an ``InputError``.
 
     Attributes:
         field: Total field divided by the background; complex, ``(views, y, x)`` for a 3D sample
@@ -23,7 +36,7 @@ class FieldStack:
         illumination: Unit wave vectors, ``(views, 3)`` as z, y, x or ``(views, 2)`` as z, x.
         focus_m: Distance along z from the volume's centre to the plane of the fields.
         na: Numerical aperture of the objective; ``None`` keeps every propagating wave.
-        mask: ``True`` where a pixel is valid; the shape of ``field``.
+        mask: ``True`` where a pixel is valid; the shape of ``field``, or of one view.
         phase_only: Whether the amplitude is to be ignored.
     """
 
@@ -38,6 +51,121 @@ class FieldStack:
     na: float | None = None
     mask: np.ndarray | None = None
     phase_only: bool = False
+
+    def __post_init__(self) -> None:
+        self._set("field", _checked_field(self.field))
+        self._check_optics()
+        if (self.rotation_rad is None) == (self.illumination is None):
+            raise InputError("give either rotation angles or illumination, not both or neither")
+        if self.rotation_rad is not None:
+            self._set("rotation_rad", self._checked_rotation())
+        else:
+            self._set("illumination", self._checked_illumination())
+        self._check_tilt()
+        self._mask_bad_pixels()
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    def _check_optics(self) -> None:
+        for name in ("wavelength_m", "pixel_size_m"):
+            if not 0 < getattr(self, name) < math.inf:
+                raise InputError(f"{name} must be positive, got {getattr(self, name):g}")
+        ratio = self.pixel_size_m / self.wavelength_m
+        if not _PIXEL_IN_WAVELENGTHS[0] <= ratio <= _PIXEL_IN_WAVELENGTHS[1]:
+            raise InputError(
+                f"pixel_size_m={self.pixel_size_m:g} is {ratio:.3g} times "
+                f"wavelength_m={self.wavelength_m:g}; check the units: both are in metres, and the "
+                "pixel is measured at the sample"
+            )
+        if not 1 <= self.medium_index <= 5:
+            raise InputError(f"medium_index must lie between 1 and 5, got {self.medium_index:g}")
+        if self.na is not None and not 0 < self.na <= max(2, self.medium_index):
+            raise InputError(f"na={self.na:g} is not a numerical aperture")
+        width_m = max(self.field.shape[1:]) * self.pixel_size_m
+        if not abs(self.focus_m) <= 20 * width_m:
+            raise InputError(
+                f"focus_m={self.focus_m:g} is far beyond an image {width_m:.3g} m wide; "
+                "check the unit: it is in metres"
+            )
+
+    def _check_count(self, count: int, what: str) -> None:
+        shape = self.field.shape
+        if count != shape[0]:
+            hint = "; if the views are the last axis, set view_axis=-1" * (count == shape[-1])
+            raise InputError(
+                f"the fields have {shape[0]} views, but there are {count} {what}{hint}"
+            )
+
+    def _checked_rotation(self) -> np.ndarray:
+        angles = np.asarray(self.rotation_rad, dtype=np.float64)
+        if angles.ndim != 1 or not np.isfinite(angles).all():
+            raise InputError("rotation_rad must be one finite number per view")
+        self._check_count(len(angles), "angles")
+        whole_numbers = not (angles % 1).any()
+        if np.ptp(angles) > 2 * np.pi * (1 if whole_numbers else _MOST_TURNS):
+            raise InputError(
+                f"rotation_rad runs from {angles.min():g} to {angles.max():g}, which looks like "
+                "degrees: give them as rotation_deg, or reduce radians to one turn"
+            )
+        return angles
+
+    def _checked_illumination(self) -> np.ndarray:
+        vectors = np.asarray(self.illumination, dtype=np.float64)
+        axes = "z, y, x" if self.field.ndim == 3 else "z, x"
+        if vectors.ndim != 2 or vectors.shape[1] != self.field.ndim:
+            raise InputError(
+                f"illumination must hold one row of {axes} per view, got shape {vectors.shape}"
+            )
+        self._check_count(len(vectors), "illumination vectors")
+        length = np.linalg.norm(vectors, axis=1, keepdims=True)
+        if not (np.abs(length - 1) < 0.02).all():
+            raise InputError(f"illumination must be unit vectors ({axes}), not angles")
+        vectors = vectors / length
+        if vectors[:, 0].min() <= 0:
+            raise InputError(f"illumination must point along +z, in the order {axes}")
+        steepest = self.medium_index * np.linalg.norm(vectors[:, 1:], axis=1).max()
+        if self.na is not None and steepest > 1.02 * self.na:
+            raise InputError(
+                f"illumination reaches an aperture of {steepest:.3g}, outside na={self.na:g}"
+            )
+        return vectors
+
+    def _check_tilt(self) -> None:
+        if not abs(self.tilt_rad) < np.pi / 2:
+            raise InputError(
+                f"tilt_rad={self.tilt_rad:g} is a right angle or more; give degrees as tilt_deg"
+            )
+        if self.tilt_rad and (self.field.ndim == 2 or self.rotation_rad is None):
+            raise InputError("only a rotating 3D sample can have a tilt")
+
+    def _mask_bad_pixels(self) -> None:
+        valid = usable(self.field)
+        mask = np.ones_like(valid) if self.mask is None else _broadcast_mask(self.mask, valid.shape)
+        if bad := np.count_nonzero(mask & ~valid):
+            _log.warning("Masked %d of %d pixels that are NaN, infinite or zero", bad, valid.size)
+        mask = mask & valid
+        if empty := [view for view, pixels in enumerate(mask) if not pixels.any()]:
+            raise InputError(f"view {empty[0]} has no valid pixel: all are masked, NaN or zero")
+        # A NaN would survive a multiplication by the mask.
+        self._set("field", fill_from_neighbours(self.field, valid))
+        self._set("mask", None if mask.all() else mask)
+
+
+def _checked_field(field: np.ndarray) -> np.ndarray:
+    field = np.asarray(field)
+    if field.ndim not in (2, 3) or len(field) == 0 or min(field.shape[1:]) < 2:
+        raise InputError(f"field must be (views, y, x) or (views, x), got shape {field.shape}")
+    if not np.iscomplexobj(field):
+        raise InputError(f"field must be complex, got {field.dtype}")
+    return field
+
+
+def _broadcast_mask(mask: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    mask = np.asarray(mask)
+    if mask.shape not in (shape, shape[1:], (1, *shape[1:])):
+        raise InputError(f"the mask has shape {mask.shape}, the fields {shape}")
+    return np.broadcast_to(np.nan_to_num(mask) != 0, shape)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,3 +186,15 @@ class AntennaScan:
     frequencies_hz: np.ndarray
     sources_m: np.ndarray
     receivers_m: np.ndarray
+
+    def __post_init__(self) -> None:
+        shape = (len(self.frequencies_hz), len(self.sources_m), len(self.receivers_m))
+        if self.scattered.shape != shape or self.measured.shape != shape[1:]:
+            raise InputError(
+                f"scattered {self.scattered.shape} and measured {self.measured.shape} do not fit "
+                f"{shape[0]} frequencies, {shape[1]} sources and {shape[2]} receivers"
+            )
+        if not np.isfinite(self.scattered).all():
+            raise InputError("scattered must be finite; mark gaps in measured")
+        if not (np.diff(self.frequencies_hz, prepend=0) > 0).all():
+            raise InputError("frequencies_hz must be positive and rising")

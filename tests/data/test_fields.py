@@ -1,0 +1,326 @@
+"""Every format must give back the same fields, and every bad file a line that names the cause."""
+
+import os
+import tarfile
+
+import h5py
+import numpy as np
+import pytest
+import tifffile
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.io import savemat
+
+from bqnpm_torch.data import FieldStack, read_fields, write_fields
+from bqnpm_torch.errors import InputError
+
+RANDOM = np.random.default_rng(0)
+PHASE = 0.3 * RANDOM.standard_normal((12, 9, 14))
+AMPLITUDE = 1 + 0.1 * RANDOM.standard_normal(PHASE.shape)
+FIELD = AMPLITUDE * np.exp(1j * PHASE)
+ANGLES = np.sort(RANDOM.uniform(0, 2 * np.pi, 12))
+OPTICS = {"wavelength_m": 532e-9, "pixel_size_m": 1e-7, "medium_index": 1.333}
+SETUP = {**OPTICS, "rotation_rad": ANGLES}
+
+
+def npz(folder, **changes):
+    content = {"field": FIELD, **SETUP, **changes}
+    np.savez(folder / "data.npz", **{k: v for k, v in content.items() if v is not None})
+    return folder / "data.npz"
+
+
+def matlab_v73(path, content):
+    """As MATLAB writes it: a text block, reversed axes, and complex numbers as records."""
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in content.items():
+            value = np.atleast_2d(value).T
+            if np.iscomplexobj(value):
+                value = np.rec.fromarrays([value.real, value.imag], names="real,imag")
+            file[name] = value
+            file[name].attrs["MATLAB_class"] = np.bytes_("double")
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+
+
+def own_hdf5(path):
+    write_fields(path, FieldStack(field=FIELD, **SETUP))
+
+
+def plain_hdf5(path):
+    with h5py.File(path, "w") as file:
+        file.update(field=FIELD, rotation_deg=np.rad2deg(ANGLES))
+        file.attrs.update(OPTICS)
+
+
+def qpimage(path):
+    with h5py.File(path, "w") as file:
+        for view, angle in enumerate(ANGLES):
+            image = file.create_group(f"qpi_{view}")
+            image.attrs.update({"wavelength": 532e-9, "pixel size": 1e-7, "medium index": 1.333})
+            image.attrs["angle"] = angle
+            image["amplitude/raw"] = 6 * AMPLITUDE[view]
+            image["amplitude/bg_data/data"] = np.full(PHASE.shape[1:], 2.0)
+            image["amplitude/bg_data/fit"] = np.full(PHASE.shape[1:], 3.0)
+            image["phase/raw"] = PHASE[view] + PHASE[0]
+            image["phase/bg_data/data"] = PHASE[0]
+
+
+def complex_tiff(path):
+    tifffile.imwrite(path, FIELD, metadata=None)
+    return SETUP
+
+
+def npy(path):
+    with path.open("wb") as file:
+        np.save(file, FIELD)
+    return SETUP
+
+
+WRITERS = {
+    "hdf5": own_hdf5,
+    "plain hdf5": plain_hdf5,
+    "npz": lambda path: os.rename(npz(path.parent), path),
+    "npy": npy,
+    "v5": lambda path: savemat(path, {"field": FIELD, **SETUP}, appendmat=False),
+    "v7": lambda path: savemat(path, {"field": FIELD, **SETUP}, False, do_compression=True),
+    "v7.3": lambda path: matlab_v73(path, {"field": FIELD, **SETUP}),
+    "qpimage": qpimage,
+    "tiff": complex_tiff,
+}
+
+
+def assert_is_the_stack(stack, field=FIELD, atol=1e-12):
+    np.testing.assert_allclose(stack.field, field, atol=atol)
+    np.testing.assert_allclose(stack.rotation_rad, ANGLES, atol=1e-9)
+    assert {key: getattr(stack, key) for key in OPTICS} == pytest.approx(OPTICS, rel=1e-6)
+
+
+@pytest.mark.parametrize("kind", WRITERS)
+def test_every_format_gives_the_same_stack(tmp_path, kind):
+    settings = WRITERS[kind](tmp_path / "data") or {}
+    assert_is_the_stack(read_fields(tmp_path / "data", **settings))
+
+
+@pytest.mark.parametrize("kind", WRITERS)
+@given(kept=st.floats(0.001, 0.99))
+def test_a_cut_file_gets_one_line(tmp_path_factory, kind, kept):
+    path = tmp_path_factory.mktemp("cut") / "data"
+    settings = WRITERS[kind](path) or {}
+    os.truncate(path, int(kept * path.stat().st_size))
+    with pytest.raises(InputError, match=r"cut short|is not an HDF5") as error:
+        read_fields(path, **settings)
+    assert "\n" not in str(error.value)
+
+
+def test_our_file_keeps_every_attribute_and_a_version(tmp_path):
+    mask = RANDOM.random(FIELD.shape) > 0.1
+    extras = {"tilt_rad": 0.2, "focus_m": -1e-6, "na": 1.2, "phase_only": True}
+    write_fields(tmp_path / "a.h5", FieldStack(field=FIELD, mask=mask, **SETUP, **extras))
+    stack = read_fields(tmp_path / "a.h5")
+    assert {key: getattr(stack, key) for key in extras} == extras
+    np.testing.assert_array_equal(stack.mask, mask)
+    with h5py.File(tmp_path / "a.h5", "r+") as file:
+        file.attrs["version"] += 1
+    with pytest.raises(InputError, match="version 2"):
+        read_fields(tmp_path / "a.h5")
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    own_hdf5(tmp_path / "a.h5")
+
+    def full_disk(*args, **kwargs):
+        raise OSError("no space")
+
+    monkeypatch.setattr(h5py.File, "create_dataset", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        write_fields(tmp_path / "a.h5", FieldStack(field=FIELD.conj(), **SETUP))
+    assert os.listdir(tmp_path) == ["a.h5"]
+    assert_is_the_stack(read_fields(tmp_path / "a.h5"))
+
+
+@pytest.mark.parametrize("version", ["5", "7.3"])
+def test_matlab_names_structs_and_views_last(tmp_path, version):
+    path, sino, theta = tmp_path / "a.mat", np.moveaxis(FIELD, 0, -1), np.rad2deg(ANGLES)
+    if version == "5":
+        savemat(path, {"sino": sino, "setup": {"theta": theta}})
+    else:
+        matlab_v73(path, {"sino": sino, "setup/theta": theta})
+    with pytest.raises(InputError, match=r"field .*holds .*setup\.theta"):
+        read_fields(path)
+    variables = {"field": "sino", "rotation_deg": "setup.theta"}
+    with pytest.raises(InputError, match="view_axis=-1"):
+        read_fields(path, variables=variables, **OPTICS)
+    assert_is_the_stack(read_fields(path, variables=variables, view_axis=-1, **OPTICS))
+
+
+def test_amplitude_and_phase_stacks_with_backgrounds_and_a_mask(tmp_path):
+    mask = np.full(PHASE.shape[1:], 255, np.uint8)
+    mask[2, 3] = 0
+    files = {
+        "amplitude_path": AMPLITUDE * 900 * AMPLITUDE[1],
+        "background_path": PHASE[0],
+        "background_amplitude_path": 900 * AMPLITUDE[1],
+        "mask_path": mask,
+    }
+    for key, images in {"phase": PHASE + PHASE[0], **files}.items():
+        tifffile.imwrite(tmp_path / key, images)
+    stack = read_fields(tmp_path / "phase", **{key: tmp_path / key for key in files}, **SETUP)
+    assert_is_the_stack(stack)
+    assert not stack.phase_only
+    assert np.argwhere(~stack.mask).tolist() == [[view, 2, 3] for view in range(12)]
+
+
+def test_a_folder_of_integer_phase_images_is_read_in_numeric_order(tmp_path):
+    for view, phase in enumerate(PHASE):
+        tifffile.imwrite(tmp_path / f"view{view}.tif", np.rint(phase * 1e4).astype(np.int16))
+    with pytest.raises(InputError, match="phase_scale_rad"):
+        read_fields(tmp_path, content="phase", **SETUP)
+    stack = read_fields(tmp_path, phase_scale_rad=1e-4, **SETUP)
+    assert_is_the_stack(stack, np.exp(1j * PHASE), atol=1e-4)
+    assert stack.phase_only
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"imagej": True, "resolution": (10, 10), "metadata": {"unit": "um"}},
+        {"ome": True, "metadata": {"PhysicalSizeX": 100, "PhysicalSizeXUnit": "nm"}},
+    ],
+)
+def test_a_calibrated_tiff_gives_its_pixel_size(tmp_path, options):
+    tifffile.imwrite(tmp_path / "a.tif", PHASE.astype(np.float32), **options)
+    stack = read_fields(tmp_path / "a.tif", content="phase", **{**SETUP, "pixel_size_m": None})
+    assert_is_the_stack(stack, np.exp(1j * PHASE), atol=1e-6)
+
+
+def test_the_error_lists_all_that_is_missing(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", PHASE)
+    with pytest.raises(InputError, match=r"content.*wavelength_m, pixel_size_m, one of rotation"):
+        read_fields(tmp_path / "a.tif", medium_index=1.33)
+
+
+def test_settings_override_the_file(tmp_path):
+    beams = np.tile([0.8, 0.0, 0.6], (12, 1))
+    stack = read_fields(npz(tmp_path), medium_index=1.4, illumination=beams, conjugate=True)
+    assert stack.medium_index == 1.4
+    assert stack.rotation_rad is None
+    np.testing.assert_allclose(stack.illumination, beams)
+    np.testing.assert_array_equal(stack.field, FIELD.conj())
+
+
+def test_nan_pixels_are_masked_and_lost_frames_left_out(tmp_path, caplog):
+    field = FIELD.copy()
+    field[0, :3, 0] = field[5] = np.nan
+    stack = read_fields(npz(tmp_path, field=field))
+    assert "Masked 3 of" in caplog.text
+    assert "[5]" in caplog.text
+    assert np.isfinite(stack.field).all()
+    np.testing.assert_array_equal(stack.mask, np.isfinite(np.delete(field, 5, axis=0)))
+    np.testing.assert_array_equal(stack.rotation_rad, np.delete(ANGLES, 5))
+
+
+def test_nothing_is_unpickled(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "sprung"),)
+
+    np.save(tmp_path / "a.npy", np.array([Trap()]))
+    for path, settings in [
+        (npz(tmp_path, na=np.array([Trap()])), {}),
+        (tmp_path / "a.npy", {}),
+    ]:
+        with pytest.raises(InputError, match="pickled"):
+            read_fields(path, **settings)
+    assert not (tmp_path / "sprung").exists()
+
+
+def test_a_file_too_large_for_memory_is_refused_unread(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("field", (10**4,) * 3, np.complex64, chunks=(1, 100, 100))
+    with pytest.raises(InputError, match="GB of memory"):
+        read_fields(tmp_path / "a.h5")
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"rotation_rad": np.rad2deg(ANGLES)}, "looks like degrees"),
+        ({"rotation_rad": np.arange(-11, 12, 2)}, "looks like degrees"),
+        ({"rotation_rad": None, "rotation_deg": ANGLES}, "looks like radians"),
+        ({"rotation_rad": ANGLES[:-1]}, "12 views, but there are 11 angles"),
+        ({"rotation_deg": ANGLES}, "keep one"),
+        ({"tilt_rad": 11.5}, "tilt_deg"),
+        ({"wavelength_m": 532}, "wrong unit"),
+        ({"wavelength_m": 0.532, "pixel_size_m": 0.1}, "wrong unit"),
+        ({"wavelength_m": 532e-6}, "check the units"),
+        ({"pixel_size_m": 100e-6}, "check the units"),
+        ({"pixel_size_m": [1e-7, 2e-7]}, "one number"),
+        ({"wavelength_m": "532 nm"}, "must be real numbers"),
+        ({"focus_m": 0.5}, "check the unit"),
+        ({"medium_index": 0.333}, "medium_index"),
+        ({"na": 60}, "numerical aperture"),
+        ({"field": PHASE}, "is real"),
+        ({"field": FIELD[None]}, "shape"),
+        ({"field": FIELD * np.nan}, "no valid pixel"),
+        ({"field": FIELD - 1}, "divided by the background"),
+        ({"field": FIELD * np.exp(1j * np.arange(14))}, "climbs"),
+        ({"field": None, "phase": np.rad2deg(PHASE)}, "not in radians"),
+        ({"mask": np.ones((14, 9))}, "mask has shape"),
+        ({"rotation_rad": None, "illumination": np.tile([0, 0.6, 0.8], (12, 1))}, "order z, y, x"),
+        ({"rotation_rad": None, "illumination": np.tile([30, 0, 1], (12, 1))}, "unit vectors"),
+        ({"rotation_rad": None, "illumination": np.tile([0.6, 0.8, 0], (12, 1)), "na": 0.5}, "na="),
+    ],
+)
+def test_values_that_cannot_be_right_are_named(tmp_path, changes, cause):
+    with pytest.raises(InputError, match=cause):
+        read_fields(npz(tmp_path, **changes))
+
+
+def listed(template, separator="\n"):
+    return separator.join(template.format(a, view=view) for view, a in enumerate(ANGLES))
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("# rotational positions [rad]\n" + listed("{:.18e}") + "\n\n", "ascii"),
+        ("angle\r\n" + listed("{}", "\r\n"), "utf-16"),
+        (listed("{}").replace(".", ","), "utf-8-sig"),
+        (listed("{}", ", "), "ascii"),
+        ("[" + listed("{}", " ") + "]", "ascii"),
+        ("view,angle\n" + listed('{view},"{}"'), "ascii"),
+        ("Größe;Winkel\n" + listed("{view};{}").replace(".", ","), "cp1252"),
+    ],
+    ids=range(7),
+)
+def test_angle_lists_as_people_save_them(tmp_path, text, encoding):
+    (tmp_path / "angles.txt").write_bytes(text.encode(encoding))
+    path = npz(tmp_path, rotation_rad=None)
+    assert_is_the_stack(read_fields(path, rotation_rad=tmp_path / "angles.txt"))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("angle (degrees)\n" + listed("{}"), "holds degrees"),
+        ("\n".join(f"{view},{30 * view}" for view in range(12)), "write decimal points"),
+        (listed("{}") + "\nn/a", "line 13"),
+        (listed("{0} {0}"), "one row or one column"),
+        ("angles\n", "no rows"),
+    ],
+    ids=range(5),
+)
+def test_doubtful_angle_lists_are_refused(tmp_path, text, cause):
+    (tmp_path / "angles.txt").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read_fields(npz(tmp_path), rotation_rad=tmp_path / "angles.txt")
+
+
+def test_reads_the_published_qpimage_series(outside_data, tmp_path):
+    with tarfile.open(outside_data / "odtbrain" / "qlsi_3d_hl60-cell_A140.tar.lzma") as archive:
+        for name in ("series.h5", "angles.txt"):
+            (tmp_path / name).write_bytes(archive.extractfile(name).read())
+    stack = read_fields(tmp_path / "series.h5", rotation_rad=tmp_path / "angles.txt", view_step=10)
+    assert stack.field.shape == (14, 140, 140)
+    assert (stack.wavelength_m, stack.pixel_size_m, stack.medium_index) == (647e-9, 139e-9, 1.335)
+    assert stack.rotation_rad[0] == 1.828
