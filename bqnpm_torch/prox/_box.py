@@ -12,10 +12,10 @@ _Bound = float | Tensor | None
 
 
 class Box:
-    """The set `lower ≤ x ≤ upper`.
+    """The set ``lower ≤ x ≤ upper``.
 
-    A bound is `None`, a number, or a tensor that broadcasts to `x`. Equal bounds fix an entry,
-    so `Box(0.0, torch.where(support, math.inf, 0.0))` is a support mask.
+    A bound is ``None``, a number, or a tensor that broadcasts to ``x``. Equal bounds fix an entry,
+    so ``Box(0.0, torch.where(support, math.inf, 0.0))`` is a support mask.
     """
 
     def __init__(self, lower: _Bound = None, upper: _Bound = None) -> None:
@@ -38,7 +38,7 @@ class Box:
         return f"Box({_describe(self.lower)}, {_describe(self.upper)})"
 
     def _bounds_for(self, x: Tensor) -> tuple[_Bound, _Bound]:
-        """The bounds, checked against `x`, with tensors in its dtype and on its device."""
+        """The bounds, checked against ``x``, with tensors in its dtype and on its device."""
         if x.is_complex():
             raise InputError("a Box needs a real tensor: complex numbers have no order")
         check_broadcast("the lower bound", self.lower, x.shape)
@@ -48,7 +48,7 @@ class Box:
 
 
 def _clamp(x: Tensor, lower: _Bound, upper: _Bound) -> Tensor:
-    """`torch.clamp`, which itself takes neither two `None` nor a number beside a tensor."""
+    """``torch.clamp``, which itself takes neither two ``None`` nor a number beside a tensor."""
     if not isinstance(lower, Tensor) and not isinstance(upper, Tensor):
         return x.clone() if lower is None and upper is None else x.clamp(lower, upper)
     if lower is not None:

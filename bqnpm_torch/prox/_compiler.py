@@ -24,7 +24,7 @@ _log = logging.getLogger(__name__)
 
 
 def load_kernel(**macros: str | int) -> ctypes.CDLL | None:
-    """The kernel built with these macros, or `None` if it is switched off or cannot be built."""
+    """The kernel built with these macros, or ``None`` if it is switched off or cannot be built."""
     if os.environ.get("BQNPM_NATIVE") == "0":
         return None
     definitions = tuple(f"-D{name}={value}" for name, value in macros.items())

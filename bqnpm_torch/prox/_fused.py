@@ -1,4 +1,4 @@
-"""The solver's passes for total variation on the CPU, run by `total_variation.c`."""
+"""The solver's passes for total variation on the CPU, run by ``total_variation.c``."""
 
 import ctypes
 import functools
@@ -35,7 +35,7 @@ class _Problem(ctypes.Structure):
 def fused_passes(
     v: Tensor, metric: LowRankMetric, prior: Prior, box: Box | None
 ) -> "FusedPasses | None":
-    """The fused passes for a contiguous `v`, or `None` where the kernel does not apply."""
+    """The fused passes for a contiguous ``v``, or ``None`` where the kernel does not apply."""
     # A subclass of either may have changed what the kernel hard-codes.
     if type(prior) is not TotalVariation or type(v) is not Tensor:
         return None
@@ -56,7 +56,7 @@ def fused_passes(
 
 
 class FusedPasses:
-    """`Passes` by the kernel. This object keeps alive every tensor that the kernel points to."""
+    """``Passes`` by the kernel. This object keeps alive every tensor that the kernel points to."""
 
     def __init__(
         self,

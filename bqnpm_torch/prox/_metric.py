@@ -13,15 +13,15 @@ _SLAB = 2**17
 
 
 class LowRankMetric:
-    """The positive definite operator `B = Σ + sign · UUᵀ`, with `Σ` diagonal.
+    """The positive definite operator ``B = Σ + sign · UUᵀ``, with ``Σ`` diagonal.
 
     Args:
-        diagonal: `Σ`, a positive number or a tensor that broadcasts to the vectors `v`.
-        factors: the columns of `U`, of shape `(rank, *v.shape)`. They may be dependent or zero.
+        diagonal: ``Σ``, a positive number or a tensor that broadcasts to the vectors ``v``.
+        factors: the columns of ``U``, of shape ``(rank, *v.shape)``. They may be dependent or zero.
             They are not copied, and must not change while the metric is in use.
-        sign: `+1` or `-1`.
+        sign: ``+1`` or ``-1``.
 
-    On complex tensors the inner product is `Re⟨a, b⟩`.
+    On complex tensors the inner product is ``Re⟨a, b⟩``.
     """
 
     def __init__(
@@ -51,7 +51,7 @@ class LowRankMetric:
             self._factorise(self.factors)
 
     def apply(self, v: Tensor) -> Tensor:
-        """`Bv`."""
+        """``Bv``."""
         diagonal, rows = self._parts_for(v)
         result = diagonal * v
         if rows is None:
@@ -59,7 +59,7 @@ class LowRankMetric:
         return result + _combine(self.sign * (rows @ as_real(v).flatten()), rows, v)
 
     def solve(self, v: Tensor) -> Tensor:
-        """`B⁻¹v = Σ⁻¹(v − sign · U C⁻¹ UᵀΣ⁻¹v)`, with `C = I + sign · UᵀΣ⁻¹U` (Woodbury)."""
+        """``B⁻¹v = Σ⁻¹(v − sign · U C⁻¹ UᵀΣ⁻¹v)``, with ``C = I + sign · UᵀΣ⁻¹U`` (Woodbury)."""
         diagonal, rows = self._parts_for(v)
         if rows is None:
             return v / diagonal
@@ -68,7 +68,7 @@ class LowRankMetric:
         return (v - _combine(self.sign * weights, rows, v)) / diagonal
 
     def _factorise(self, factors: Tensor) -> None:
-        """Keep `UᵀΣ⁻¹U`, and a matrix `R` with `RRᵀ = C⁻¹`, both in float64."""
+        """Keep ``UᵀΣ⁻¹U``, and a matrix ``R`` with ``RRᵀ = C⁻¹``, both in float64."""
         check_broadcast("the diagonal", self.diagonal, factors.shape[1:])
         if isinstance(self.diagonal, Tensor):
             self._gram = _gram(as_rows(factors / self.diagonal.to(factors.device).sqrt()))
@@ -89,7 +89,7 @@ class LowRankMetric:
         self._inverse_root = (vectors * values.rsqrt()).to(factors.device)
 
     def _parts_for(self, v: Tensor) -> tuple[float | Tensor, Tensor | None]:
-        """`Σ`, and `Uᵀ` as a real matrix, checked against `v` and in its precision."""
+        """``Σ``, and ``Uᵀ`` as a real matrix, checked against ``v`` and in its precision."""
         check_broadcast("the diagonal", self.diagonal, v.shape)
         diagonal, factors = self.diagonal, self.factors
         if isinstance(diagonal, Tensor):
@@ -108,7 +108,7 @@ class LowRankMetric:
 
 
 def _gram(rows: Tensor) -> Tensor:
-    """`rows @ rows.T` in float64, since `1 − ‖u‖²/τ` cancels."""
+    """``rows @ rows.T`` in float64, since ``1 − ‖u‖²/τ`` cancels."""
     gram = rows.new_zeros(len(rows), len(rows), dtype=torch.float64)
     width = max(_SLAB // len(rows), 1024) if rows.is_cpu else _SLAB * 8
     for slab in rows.split(width, dim=1):
@@ -118,7 +118,7 @@ def _gram(rows: Tensor) -> Tensor:
 
 
 def _combine(weights: Tensor, rows: Tensor, like: Tensor) -> Tensor:
-    """`U @ weights`, in the shape and dtype of `like`."""
+    """``U @ weights``, in the shape and dtype of ``like``."""
     flat = weights.to(rows.dtype) @ rows
     if like.is_complex():
         return torch.view_as_complex(flat.view(*like.shape, 2))

@@ -1,11 +1,11 @@
 """Semi-smooth Newton for the box projection under a low-rank metric.
 
-The primal point `x(β)` of `_passes` is the exact one where
+The primal point ``x(β)`` of ``_passes`` is the exact one where
 
     φ(β) = β − Uᵀ(x(β) − v) = 0,    with Jacobian    J = I + sign · UᵀDΣ⁻¹U.
 
-`J` is positive definite for either sign, so `φ` is the gradient of a strongly convex, piecewise
-quadratic function of `rank` variables. A line search on that function rules out cycles.
+``J`` is positive definite for either sign, so ``φ`` is the gradient of a strongly convex, piecewise
+quadratic function of ``rank`` variables. A line search on that function rules out cycles.
 """
 
 import torch
@@ -21,7 +21,7 @@ _OVERSHOOT = 1e-3
 
 
 class Newton:
-    """Finds and follows the multiplier `β`. At rank 0 it is empty, and costs nothing."""
+    """Finds and follows the multiplier ``β``. At rank 0 it is empty, and costs nothing."""
 
     def __init__(self, passes: Passes, metric: LowRankMetric, like: Tensor) -> None:
         self._passes = passes
@@ -37,10 +37,10 @@ class Newton:
         return self._identity.new_zeros(self.rank)
 
     def assess(self, multiplier: Tensor, point: Linearisation) -> Tensor:
-        """`½‖x − v‖²_B`, and a bound on what an inexact multiplier adds to the duality gap.
+        """``½‖x − v‖²_B``, and a bound on what an inexact multiplier adds to the duality gap.
 
-        `x(β)` is exact for a problem whose gradient is off by `Uφ`, so strong convexity bounds
-        the excess by `½‖Uφ‖²` in the metric `B⁻¹`. The Jacobian here is kept for `correct`.
+        ``x(β)`` is exact for a problem whose gradient is off by ``Uφ``, so strong convexity bounds
+        the excess by ``½‖Uφ‖²`` in the metric ``B⁻¹``. The Jacobian here is kept for ``correct``.
         """
         if not self.rank:
             return torch.stack([point.distance / 2, torch.zeros_like(point.distance)])
@@ -55,7 +55,7 @@ class Newton:
         return multiplier.addmv(self._inverse_jacobian, coordinates - multiplier)
 
     def solve(self, multiplier: Tensor, tol: float, momentum: float = 0.0) -> Tensor:
-        """Iterate until the excess is below `tol · ½‖x − v‖²_B`, or only rounding is left."""
+        """Iterate until the excess is below ``tol · ½‖x − v‖²_B``, or only rounding is left."""
         if not self.rank:
             return multiplier
         point = self._passes.linearise(multiplier, momentum)
@@ -75,7 +75,7 @@ class Newton:
     ) -> tuple[Tensor, Linearisation, float]:
         """Take the Newton step, shortened if it overshoots the minimum along its line.
 
-        Only slopes `⟨φ, direction⟩` are compared: near the solution the function's values differ
+        Only slopes ``⟨φ, direction⟩`` are compared: near the solution the function's values differ
         by less than their rounding.
         """
         direction = self.correct(multiplier, point.coordinates) - multiplier

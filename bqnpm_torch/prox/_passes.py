@@ -1,10 +1,10 @@
 """The solver's passes over full-size tensors, in plain torch.
 
-With `B = Σ + sign · UUᵀ`, a dual variable `p` and a multiplier `β` give the primal point
+With ``B = Σ + sign · UUᵀ``, a dual variable ``p`` and a multiplier ``β`` give the primal point
 
     x = clamp(z − sign · Σ⁻¹Uβ),    z = v − weight · Σ⁻¹Kᵀp.
 
-`z` is linear in `p`, so keeping the last two of each gives both at any extrapolated point.
+``z`` is linear in ``p``, so keeping the last two of each gives both at any extrapolated point.
 """
 
 from typing import NamedTuple, Protocol
@@ -32,33 +32,33 @@ class Passes(Protocol):
 
     @property
     def x(self) -> Tensor:
-        """The primal point of the last call to `linearise`."""
+        """The primal point of the last call to ``linearise``."""
 
     @property
     def dual(self) -> Tensor | None:
-        """The current `p`."""
+        """The current ``p``."""
 
     def start(self, dual: Tensor | None) -> None:
-        """Begin at `dual`, which stays unchanged, or at zero."""
+        """Begin at ``dual``, which stays unchanged, or at zero."""
 
     def linearise(self, multiplier: Tensor, momentum: float = 0.0) -> Linearisation:
-        """Form `x` at the dual point extrapolated by `momentum`."""
+        """Form ``x`` at the dual point extrapolated by ``momentum``."""
 
     def ascend(self, step: float, momentum: float, multiplier: Tensor) -> Tensor:
-        """Step to `p = project(q + step · Kx)` from the extrapolated point `q` and its `x`.
+        """Step to ``p = project(q + step · Kx)`` from the extrapolated point ``q`` and its ``x``.
 
-        Returns `Uᵀ(x − v)` for the new `p` and the same multiplier.
+        Returns ``Uᵀ(x − v)`` for the new ``p`` and the same multiplier.
         """
 
     def penalty(self) -> Tensor:
-        """`norm(Kx)` and `⟨p, Kx⟩`, in float64."""
+        """``norm(Kx)`` and ``⟨p, Kx⟩``, in float64."""
 
     def roughness(self, mixing: Tensor) -> Tensor:
-        """The squared Frobenius norm of `KΣ⁻¹U @ mixing`."""
+        """The squared Frobenius norm of ``KΣ⁻¹U @ mixing``."""
 
 
 class TorchPasses:
-    """`Passes` for any prior, dtype and device."""
+    """``Passes`` for any prior, dtype and device."""
 
     x: Tensor
 
@@ -131,7 +131,7 @@ class TorchPasses:
         return self._moved(z, _combine(multiplier, self._rows, z), -self._metric.sign)
 
     def _moved(self, origin: Tensor, direction: Tensor, length: float) -> Tensor:
-        """`origin + length · Σ⁻¹direction`, in one pass."""
+        """``origin + length · Σ⁻¹direction``, in one pass."""
         if isinstance(self._diagonal, Tensor):
             return origin.addcdiv(direction, self._diagonal, value=length)
         return origin.add(direction, alpha=length / self._diagonal)

@@ -11,27 +11,27 @@ from bqnpm_torch.errors import InputError
 
 
 class Prior(ABC):
-    """The penalty `weight · norm(Kx)`, for a linear map `K` and any norm.
+    """The penalty ``weight · norm(Kx)``, for a linear map ``K`` and any norm.
 
-    A subclass gives `K`, its adjoint, a bound on it, the norm, and the projection onto the dual
-    norm's unit ball. `weighted_prox` and the optimizers need nothing else. Complex tensors use
-    the inner product `Re⟨a, b⟩`.
+    A subclass gives ``K``, its adjoint, a bound on it, the norm, and the projection onto the dual
+    norm's unit ball. ``weighted_prox`` and the optimizers need nothing else. Complex tensors use
+    the inner product ``Re⟨a, b⟩``.
     """
 
     def __init__(self, weight: float) -> None:
         self.weight = checked_weight(weight)
 
     def __call__(self, x: Tensor) -> Tensor:
-        """The penalty at `x`, a scalar tensor."""
+        """The penalty at ``x``, a scalar tensor."""
         return self.weight * self.norm(self.transform(x))
 
     @abstractmethod
     def transform(self, x: Tensor) -> Tensor:
-        """The coefficients `Kx`: one tensor of any shape. Must not modify `x`."""
+        """The coefficients ``Kx``: one tensor of any shape. Must not modify ``x``."""
 
     @abstractmethod
     def adjoint(self, coefficients: Tensor) -> Tensor:
-        """`Kᵀ` applied to the coefficients, in the shape of `x`. Must not modify them."""
+        """``Kᵀ`` applied to the coefficients, in the shape of ``x``. Must not modify them."""
 
     @abstractmethod
     def norm(self, coefficients: Tensor) -> Tensor:
@@ -43,7 +43,7 @@ class Prior(ABC):
 
     @abstractmethod
     def bound(self, x: Tensor) -> float:
-        """An upper bound on `‖K‖²` for tensors of the shape of `x`. Tighter is faster."""
+        """An upper bound on ``‖K‖²`` for tensors of the shape of ``x``. Tighter is faster."""
 
     def __repr__(self) -> str:
         settings = (f"{k}={v!r}" for k, v in vars(self).items() if not k.startswith("_"))
@@ -59,6 +59,15 @@ def checked_weight(weight: float) -> float:
     raise InputError(f"the weight of a prior must be a finite number ≥ 0, not {weight!r}")
 
 
+def checked_count(name: str, count: int) -> int:
+    try:
+        if operator.index(count) >= 1:
+            return operator.index(count)
+    except TypeError:
+        pass
+    raise InputError(f"{name} must be an integer ≥ 1, not {count!r}")
+
+
 def checked_dims(dims: int | Sequence[int] | None) -> tuple[int, ...] | None:
     if dims is None:
         return None
@@ -72,7 +81,7 @@ def checked_dims(dims: int | Sequence[int] | None) -> tuple[int, ...] | None:
 
 
 def resolve_dims(dims: tuple[int, ...] | None, ndim: int) -> tuple[int, ...]:
-    """The axes that `dims` names in a tensor with `ndim` of them, counted from zero."""
+    """The axes that ``dims`` names in a tensor with ``ndim`` of them, counted from zero."""
     if dims is None:
         if ndim == 0:
             raise InputError("this prior needs a tensor with at least one axis")

@@ -23,13 +23,13 @@ _STIFF = 1e3
 
 
 class ProxResult(NamedTuple):
-    """What `weighted_prox` returns.
+    """What ``weighted_prox`` returns.
 
     Attributes:
         x: the solution, which satisfies the constraint whether or not it converged.
         converged: whether the duality gap certifies the tolerance.
         iterations: the number of dual steps.
-        dual: the warm start for a later call; `None` without a prior.
+        dual: the warm start for a later call; ``None`` without a prior.
     """
 
     x: Tensor
@@ -49,19 +49,19 @@ def weighted_prox(
     max_iter: int = 5000,
     dual: Tensor | None = None,
 ) -> ProxResult:
-    """Minimise `½‖x − v‖²_B + prior(x)` over the constraint.
+    """Minimise ``½‖x − v‖²_B + prior(x)`` over the constraint.
 
     Args:
         v: a real or complex tensor in single or double precision.
-        metric: `B`; by default the identity.
-        prior: `weight · norm(Kx)`, or none.
-        constraint: a `Box`, or none.
-        tol: stop once the duality gap is at most `tol` times the objective. The default is 1e-4
+        metric: ``B``; by default the identity.
+        prior: ``weight · norm(Kx)``, or none.
+        constraint: a ``Box``, or none.
+        tol: stop once the duality gap is at most ``tol`` times the objective. The default is 1e-4
             in single precision and 1e-9 in double.
         max_iter: the most dual steps to take. The first check comes after five, so a call with a
             warm start always refines it.
-        dual: `.dual` of an earlier result. It lies in the unit ball of the dual norm, so it stays
-            valid when `v`, the metric or the weight change.
+        dual: ``.dual`` of an earlier result. It lies in the unit ball of the dual norm, so it stays
+            valid when ``v``, the metric or the weight change.
 
     The result depends on the arguments alone, modifies none, and carries no autograd graph.
     """
@@ -107,11 +107,11 @@ class _Certificate(NamedTuple):
 
 
 class _DualAscent:
-    """FISTA on `max_p min_x ½‖x − v‖²_B + weight · ⟨p, Kx⟩`, over the unit ball and the box.
+    """FISTA on ``max_p min_x ½‖x − v‖²_B + weight · ⟨p, Kx⟩``, over the unit ball and the box.
 
-    The inner minimum needs the multiplier `β` of `_newton`. Between checks `β` is only tracked,
-    with one correction per step and no value read back. If a check finds that tracking fell
-    behind, the rest of the run solves for `β` at every step.
+    The inner minimum needs the multiplier ``β`` of ``_newton``. Between checks ``β`` is only
+    tracked, with one correction per step and no value read back. If a check finds that tracking
+    fell behind, the rest of the run solves for ``β`` at every step.
     """
 
     def __init__(
@@ -132,7 +132,7 @@ class _DualAscent:
         self._newton_tol = 0.01 * max(min(tol, 1e-4), self._eps)
         low, high = metric._relative_spectrum
         self._exact = high > _STIFF * low
-        # A shorter step is always safe: keep the squares of `step · Kx` from overflowing.
+        # A shorter step is always safe: keep the squares of ``step · Kx`` from overflowing.
         self._step = 1 / max(
             weight * _dual_curvature(passes, metric, bound),
             math.sqrt(bound) * size / torch.finfo(v.dtype).max ** 0.4,
@@ -207,7 +207,7 @@ class _DualAscent:
 
 
 def _dual_curvature(passes: Passes, metric: LowRankMetric, bound: float) -> float:
-    """An upper bound on `‖KB⁻¹Kᵀ‖`, whose reciprocal is the dual step for unit weight."""
+    """An upper bound on ``‖KB⁻¹Kᵀ‖``, whose reciprocal is the dual step for unit weight."""
     diagonal_part = bound / metric._smallest_diagonal
     low, _ = metric._relative_spectrum
     if low > 2 / 3:

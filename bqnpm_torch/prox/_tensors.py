@@ -12,14 +12,14 @@ def as_real(x: Tensor) -> Tensor:
 
 
 def as_rows(stack: Tensor) -> Tensor:
-    """Flatten `(rank, *shape)` to a real matrix with `rank` rows."""
+    """Flatten ``(rank, *shape)`` to a real matrix with ``rank`` rows."""
     real = as_real(stack)
     return real.reshape(len(stack), real.shape[1:].numel())
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """Re⟨a, b⟩ as a float64 scalar."""
-    # Unlike `dot`, `sum` adds pairwise: its error does not grow with the size.
+    # Unlike ``dot``, ``sum`` adds pairwise: its error does not grow with the size.
     return (as_real(a) * as_real(b)).sum().double()
 
 
@@ -27,7 +27,7 @@ def magnitude(vectors: Tensor) -> Tensor:
     """The Euclidean norm over the first axis."""
     if vectors.requires_grad:  # for its finite subgradient at zero
         return torch.linalg.vector_norm(vectors, dim=0)
-    # Several times faster than `vector_norm`, which is slow over an outer axis.
+    # Several times faster than ``vector_norm``, which is slow over an outer axis.
     parts = [*vectors.real, *vectors.imag] if vectors.is_complex() else [*vectors]
     total = parts[0].square()
     for part in parts[1:]:
@@ -43,7 +43,7 @@ def clip_modulus(x: Tensor) -> Tensor:
 
 
 def check_broadcast(name: str, value: float | Tensor | None, shape: torch.Size) -> None:
-    """Refuse a tensor that does not expand to `shape`."""
+    """Refuse a tensor that does not expand to ``shape``."""
     if isinstance(value, Tensor) and (
         value.ndim > len(shape)
         or any(n not in (1, m) for n, m in zip(value.shape[::-1], shape[::-1], strict=False))

@@ -10,15 +10,15 @@ from bqnpm_torch.prox._tensors import clip_modulus, magnitude
 
 
 class TotalVariation(Prior):
-    """`weight · Σ_n ‖(∇x)_n‖`, by forward differences that are zero past the last voxel.
+    """``weight · Σ_n ‖(∇x)_n‖``, by forward differences that are zero past the last voxel.
 
     Args:
-        weight: the factor `λ`.
+        weight: the factor ``λ``.
         isotropic: take the ℓ₂ norm of each voxel's gradient; otherwise its ℓ₁ norm.
         dims: the axes to differentiate, by default all. The others are batch or channel axes.
-        spacing: the voxel size that divides the differences, one number or one for each of `dims`.
+        spacing: the voxel size that divides the differences, one number or one per axis.
 
-    The coefficients have shape `(len(dims), *x.shape)`.
+    The coefficients have shape ``(len(dims), *x.shape)``.
     """
 
     def __init__(
