@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from bqnpm_torch.physics._tensors import cis, fast_size, outer, store
 from bqnpm_torch.physics.grid import centred
 
-# These give a relative error of about 3e-4.
+# These give a relative error below 5e-4.
 _OVERSAMPLING = 1.5
 _WIDTH = 5
 _SHARPNESS = 0.97 * math.pi * _WIDTH * (1 - 0.5 / _OVERSAMPLING)

@@ -65,9 +65,12 @@ class ScatteringModel(nn.Module, ABC):
             )
         if views is None:
             views = range(acquisition.n_views)
-        views = torch.as_tensor(views, dtype=torch.long, device=x.device)
+        views = torch.as_tensor(views, dtype=torch.long, device="cpu")
         if views.ndim != 1 or len(views) == 0:
             raise InputError("views must be a non-empty list of view numbers")
+        if not all(0 <= view < acquisition.n_views for view in views.tolist()):
+            raise InputError(f"there are {acquisition.n_views} views, numbered from 0: got {views}")
+        views = views.to(x.device)
         return _Scattering.apply(x, self, views, torch.is_grad_enabled() and x.requires_grad)
 
     @abstractmethod

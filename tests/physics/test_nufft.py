@@ -1,0 +1,21 @@
+import math
+
+import pytest
+import torch
+
+from bqnpm_torch.physics import Grid, _nufft
+
+
+@pytest.mark.parametrize("shape", [(32, 32), (21, 40), (1, 3), (16, 16, 16), (9, 20, 13)], ids=str)
+def test_agrees_with_the_direct_sum_even_for_white_noise(shape, monkeypatch):
+    monkeypatch.setattr(_nufft, "_BLOCK", 128)
+    volumes = torch.randn(2, *shape, dtype=torch.complex128)
+    frequencies = 3 * math.pi * (torch.rand(2, 300, len(shape), dtype=torch.float64) - 0.5)
+    voxels = torch.stack(Grid(shape, 1.0).coordinates_m()).flatten(1)
+    matrix = torch.exp(-1j * (frequencies @ voxels))
+    sampler = _nufft.FourierSampler(shape, torch.float64)
+
+    exact = (matrix @ volumes.flatten(1)[..., None]).squeeze(-1)
+    assert (sampler(volumes, frequencies) - exact).norm() < 5e-4 * exact.norm()
+    back = (exact[:, None] @ matrix).view_as(volumes)
+    assert (sampler.transposed(exact, frequencies) - back).norm() < 5e-4 * back.norm()
