@@ -22,9 +22,15 @@ class Variables:
     names: list[str]
 
 
+def as_path(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike) or path == "":
+        raise InputError(f"expected the path of a file, got {' '.join(repr(path).split())[:40]}")
+    return Path(os.path.expanduser(path))
+
+
 def existing_file(path: PathLike) -> Path:
     """Return ``path`` if it is a file with content that can be opened."""
-    path = Path(path).expanduser()
+    path = as_path(path)
     if path.is_dir():
         raise InputError(f"{path} is a folder, not a file")
     if not path.exists():

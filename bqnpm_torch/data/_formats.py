@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from bqnpm_torch.data import _hdf5, _matlab, _npz, _qpimage, _tiff
-from bqnpm_torch.data._files import PathLike, Variables, decoding, existing_file
+from bqnpm_torch.data._files import PathLike, Variables, as_path, decoding, existing_file
 from bqnpm_torch.errors import InputError
 
 _SIGNATURES = {
@@ -58,7 +58,7 @@ def load_images(path: PathLike) -> np.ndarray:
 
 
 def _identify(path: PathLike) -> tuple[Path, str]:
-    if (folder := Path(path).expanduser()).is_dir():
+    if (folder := as_path(path)).is_dir():
         return folder, "TIFF"
     path = existing_file(path)
     with path.open("rb") as file:

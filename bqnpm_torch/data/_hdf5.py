@@ -9,7 +9,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from bqnpm_torch.data._files import PathLike, Variables, check_fits
+from bqnpm_torch.data._files import PathLike, Variables, as_path, check_fits
 from bqnpm_torch.data.measurement import FieldStack
 from bqnpm_torch.errors import InputError
 
@@ -19,7 +19,7 @@ _VERSION = 1
 
 def write_fields(path: PathLike, stack: FieldStack) -> None:
     """Save ``stack`` as HDF5, one data set per attribute. The file appears whole or not at all."""
-    path = Path(path)
+    path = as_path(path)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
     try:
         with h5py.File(partial, "w") as file:
@@ -36,7 +36,7 @@ def write_fields(path: PathLike, stack: FieldStack) -> None:
 
 def load(path: Path, names: Collection[str]) -> Variables:
     with h5py.File(path, "r") as file:
-        if file.attrs.get("format") == _FORMAT and file.attrs["version"] > _VERSION:
+        if str(file.attrs.get("format")) == _FORMAT and file.attrs["version"] > _VERSION:
             raise InputError(
                 f"{path} has format version {file.attrs['version']}, and this release reads up to "
                 f"{_VERSION}; upgrade bqnpm-torch"

@@ -11,28 +11,81 @@ from scipy import fft
 from scipy.spatial import ConvexHull, QhullError
 
 from bqnpm_torch.data._pixels import border, fill_from_neighbours
+from bqnpm_torch.data._settings import Values
 from bqnpm_torch.data.phase import complex_phase
 from bqnpm_torch.errors import InputError
 
 
-def find_carriers(backgrounds: np.ndarray, pupil: float) -> np.ndarray:
+def retrieve(
+    values: Values, normal_view: int | None, conjugate: bool
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the fields, divided by their backgrounds, and the illumination if it is scanned."""
+    holograms, backgrounds = values["hologram"], values["background"]
+    pixel_in_wavelengths = values["pixel_size_m"] / values["wavelength_m"]
+    pupil = values["na"] * pixel_in_wavelengths
+    if not 0 < pupil < 0.5:
+        raise InputError(
+            f"pixel_size_m={values['pixel_size_m']:g} cannot sample a hologram with "
+            f"na={values['na']:g} and wavelength_m={values['wavelength_m']:g}; check the units"
+        )
+    carriers = _find_carriers(backgrounds, pupil)
+    scanned = _is_scanned(carriers, holograms.shape[1:])
+    rotating = "rotation_rad" in values or "rotation_deg" in values
+    if scanned and rotating:
+        raise InputError("rotation angles are given, but the fringes show a scanned illumination")
+    if not scanned and not rotating:
+        raise InputError(
+            "the backgrounds' fringes do not move: give rotation_rad or rotation_deg for a "
+            "rotating sample, or one background per view for a scanned illumination"
+        )
+    if rotating:
+        axis = carriers.mean(axis=0)
+    elif "illumination" in values and normal_view is None:
+        axis = _axis_from_illumination(carriers, values, pixel_in_wavelengths)
+    else:
+        axis = _optical_axis(carriers, normal_view)
+    field = _demodulate(holograms, backgrounds, carriers, axis, pupil)
+
+    sines = (carriers - axis) / (pixel_in_wavelengths * values["medium_index"])
+    if _is_twin(field) != bool(conjugate):
+        field, sines = field.conj(), -sines
+    if scanned and "illumination" not in values:
+        if (steepest := np.linalg.norm(sines, axis=1).max()) >= 1:
+            raise InputError(
+                f"the fringes imply an illumination with a sine of {steepest:.3g}; "
+                "check pixel_size_m, wavelength_m and medium_index"
+            )
+        return field, np.column_stack([np.sqrt(1 - (sines**2).sum(axis=1)), sines])
+    return field, values.get("illumination")
+
+
+def _axis_from_illumination(carriers: np.ndarray, values: Values, scale: float) -> np.ndarray:
+    if (shape := values["illumination"].shape) != (len(carriers), 3):
+        raise InputError(f"illumination has shape {shape}, for {len(carriers)} holograms")
+    offsets = values["illumination"][:, 1:] * values["medium_index"] * scale
+    # Which sideband the carriers belong to is still open.
+    candidates = (carriers - offsets, carriers + offsets)
+    return min(candidates, key=lambda axes: axes.var(axis=0).sum()).mean(axis=0)
+
+
+def _find_carriers(backgrounds: np.ndarray, pupil: float) -> np.ndarray:
     """Return the carrier of each background, ``(views, 2)``, all from the same sideband."""
     peaks = np.array([_peak(image, pupil) for image in _filled(backgrounds)])
     towards_sideband = np.linalg.svd(peaks, full_matrices=False).Vh[0]
     return peaks * np.sign(peaks @ towards_sideband)[:, None]
 
 
-def is_scanned(carriers: np.ndarray, shape: tuple[int, ...]) -> bool:
+def _is_scanned(carriers: np.ndarray, shape: tuple[int, ...]) -> bool:
     """Whether the carrier moves by more than one fringe across the image."""
     return bool((np.ptp(carriers, axis=0) * shape).max() > 1)
 
 
-def optical_axis(carriers: np.ndarray, normal_view: int | None) -> np.ndarray:
+def _optical_axis(carriers: np.ndarray, normal_view: int | None) -> np.ndarray:
     """Return the carrier of normal incidence: a named view's, or the centre of a ring."""
     if normal_view is not None:
-        if not -len(carriers) <= normal_view < len(carriers):
-            raise InputError(f"normal_view={normal_view}, but there are {len(carriers)} views")
-        return carriers[normal_view]
+        if normal_view not in range(-len(carriers), len(carriers)):
+            raise InputError(f"normal_view={normal_view!r} is not one of {len(carriers)} views")
+        return carriers[int(normal_view)]
     try:
         rim = carriers[ConvexHull(carriers).vertices]
     except QhullError:  # A scan along a line.
@@ -49,7 +102,7 @@ def optical_axis(carriers: np.ndarray, normal_view: int | None) -> np.ndarray:
     )
 
 
-def demodulate(
+def _demodulate(
     holograms: np.ndarray,
     backgrounds: np.ndarray,
     carriers: np.ndarray,
@@ -89,7 +142,7 @@ def _sideband(image: np.ndarray, shift: np.ndarray, inside: np.ndarray) -> np.nd
     return field
 
 
-def is_twin(fields: np.ndarray) -> bool:
+def _is_twin(fields: np.ndarray) -> bool:
     """Whether the fields are the conjugate sideband's, given a sample denser than its medium."""
     return bool(complex_phase(fields[:: max(1, len(fields) // 4)]).imag.sum() < 0)
 

@@ -3,20 +3,22 @@
 A field of a struct is named as in MATLAB: ``setup.lambda``.
 """
 
+import math
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import h5py
 import numpy as np
-from scipy.io import loadmat
+from scipy.io import loadmat, whosmat
 
-from bqnpm_torch.data._files import Variables
+from bqnpm_torch.data._files import Variables, check_fits
 from bqnpm_torch.data._hdf5 import dataset_names, read_dataset
 from bqnpm_torch.errors import InputError
 
 
 def load_v5(path: Path, names: Collection[str]) -> Variables:
     with path.open("rb") as file:
+        check_fits(path, max((math.prod(shape) for _, shape, _ in whosmat(file)), default=0))
         content = loadmat(file)
     arrays = {
         name: array

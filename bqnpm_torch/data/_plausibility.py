@@ -8,6 +8,8 @@ from bqnpm_torch.errors import InputError
 # Long enough for microwaves and ultrasound; every wavelength of light in µm or nm is above it.
 _WAVELENGTHS_M = (1e-11, 0.1)
 _SAMPLED_VIEWS = 8
+# Far above the delay of a cell, and below one radian written in degrees.
+_LARGEST_DELAY_RAD = 50
 
 
 def check_lengths(wavelength_m: float, pixel_size_m: float) -> None:
@@ -20,7 +22,7 @@ def check_lengths(wavelength_m: float, pixel_size_m: float) -> None:
         raise InputError(f"pixel_size_m must be positive, got {pixel_size_m:g}")
 
 
-def check_radians(phase: np.ndarray) -> None:
+def check_radians(phase: np.ndarray, scale_is_stated: bool) -> None:
     """Wrapped or not, a sampled phase in radians steps by about a whole turn, or by little."""
     steps = np.abs(np.diff(_some(phase), axis=-1))
     steps = steps[steps > 0]
@@ -29,6 +31,17 @@ def check_radians(phase: np.ndarray) -> None:
             f"the phase steps by up to {steps.max():.3g} between pixels, so it is not in radians; "
             "set phase_scale_rad (0.0174533 for degrees)"
         )
+    spans = [np.ptp(view[np.isfinite(view)]) for view in _some(phase) if np.isfinite(view).any()]
+    if not scale_is_stated and spans and np.median(spans) > _LARGEST_DELAY_RAD:
+        raise InputError(
+            f"the phase spans {np.median(spans):.3g}, so it may not be in radians; "
+            "set phase_scale_rad (0.0174533 for degrees, 1 for radians)"
+        )
+
+
+def check_amplitude(amplitude: np.ndarray) -> None:
+    if (_some(amplitude) < 0).mean() > 0.01:
+        raise InputError("the amplitude has negative values; are amplitude and phase swapped?")
 
 
 def check_divided_by_background(stack: FieldStack) -> None:

@@ -24,19 +24,20 @@ class Table:
     values: np.ndarray
     header: str
 
+    @property
+    def headings(self) -> list[str]:
+        """The cells of the header's last line, which may or may not name the columns."""
+        line = self.header.strip().rpartition("\n")[2].lower().lstrip("#%/ ")
+        cells = re.split(r"[,;|\t]" if re.search(r"[,;|\t]", line) else r"\s+", line)
+        return [cell.strip() for cell in cells if cell.strip()]
+
 
 def read_table(path: Path) -> Table:
     """Read rows of numbers below any title lines. Comments and empty rows are skipped."""
     text = _decode(path)
-    header: list[str] = []
-    lines: dict[int, str] = {}
-    for number, line in enumerate(text.splitlines(), start=1):
-        content = _COMMENT.split(line, maxsplit=1)[0].strip()
-        cells = _split(content)
-        if cells and (lines or _is_data(cells)):
-            lines[number] = content
-        else:
-            header.append(line)
+    header, lines = _separate(text.splitlines())
+    if not lines:
+        header, lines = _separate(_without_text_columns(text.splitlines()))
     if not lines:
         raise InputError(f"{path} holds no rows of numbers")
 
@@ -46,7 +47,7 @@ def read_table(path: Path) -> Table:
         _check_last_number(path, rows)
     last = max(lines)
     for number, row in zip(lines, rows, strict=True):
-        if number == last and len(row) < len(rows[0]):
+        if number == last and len(row) < len(rows[0]) and _is_data(row):
             raise InputError(f"{path} is cut short: line {number}, its last, is incomplete")
         for cell in row:
             if not _NUMBER.fullmatch(cell):
@@ -57,6 +58,33 @@ def read_table(path: Path) -> Table:
             )
     values = [[float(cell.lower().replace("d", "e")) for cell in row] for row in rows]
     return Table(np.array(values), "\n".join(header))
+
+
+def _separate(text: list[str]) -> tuple[list[str], dict[int, str]]:
+    """Return the lines above the data, and the data by line number, without comments."""
+    contents = [_COMMENT.split(line, maxsplit=1)[0].strip() for line in text]
+    rows = {index: cells for index, line in enumerate(contents) if (cells := _split(line))}
+    first = next((index for index, cells in rows.items() if _is_data(cells)), len(text))
+    # A first row with a word in it must not pass for a heading.
+    if first - 1 in rows and first in rows:
+        above, width = rows[first - 1], len(rows[first])
+        numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in above)
+        if width > 1 and numbers == len(above) - 1 >= width - 1:
+            first -= 1
+    return text[:first], {index + 1: contents[index] for index in rows if index >= first}
+
+
+def _without_text_columns(text: list[str]) -> list[str]:
+    """Drop the columns, such as file names and notes, in which the last row has no number."""
+    last = next((line for line in reversed(text) if _split(line)), "")
+    delimiter = next((mark for mark in "\t;," if mark in last), None)
+    cells = [cell.strip().replace(",", ".") for cell in last.split(delimiter)]
+    kept = [index for index, cell in enumerate(cells) if _NUMBER.fullmatch(cell)]
+    rows = [line.split(delimiter) for line in text]
+    return [
+        ";".join(row[index] for index in kept) if kept and len(row) > kept[-1] else line
+        for line, row in zip(text, rows, strict=True)
+    ]
 
 
 def _decode(path: Path) -> str:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tifffile
@@ -12,11 +13,12 @@ import tifffile
 from bqnpm_torch.data._files import check_fits, decoding
 from bqnpm_torch.errors import InputError
 
+_NUMBER = re.compile(r"\d+(?:\.\d+)?")
 _METRES = {"nm": 1e-9, "um": 1e-6, "µm": 1e-6, "\\u00B5m": 1e-6, "micron": 1e-6, "mm": 1e-3}
 
 
 def load(path: Path) -> np.ndarray:
-    images = [image for file in _files(path) for image in _series(file)]
+    images = [image for file in _files(path) for image in _series(file, alone=path.is_dir())]
     if len(images) == 1:
         return images[0]
     if len({image.shape for image in images}) > 1:
@@ -47,19 +49,40 @@ def _files(path: Path) -> list[Path]:
     ]
     if not files:
         raise InputError(f"{path} is a folder without TIFF files")
+    patterns = {_NUMBER.sub("0", file.stem): file.name for file in sorted(files)}
+    if len(patterns) > 1:
+        first, second, *_ = patterns.values()
+        raise InputError(
+            f"{path} mixes names like {first} and {second}, so the order of the views is unknown; "
+            "keep one numbered series in a folder"
+        )
     # view2 comes before view10.
-    return sorted(files, key=lambda file: re.sub(r"\d+", lambda n: n[0].zfill(20), file.name))
+    return sorted(files, key=lambda file: [float(n) for n in _NUMBER.findall(file.stem)])
 
 
-def _series(path: Path) -> list[np.ndarray]:
-    with decoding(path, "a TIFF file"), _raising_on_damage(), tifffile.TiffFile(path) as file:
+def _series(path: Path, alone: bool) -> list[np.ndarray]:
+    # Each file of an OME set describes the whole set, and would bring all of it along.
+    flags: dict[str, Any] = {"is_ome": False, "is_mmstack": False} if alone else {}
+    with (
+        decoding(path, "a TIFF file"),
+        _raising_on_damage(),
+        tifffile.TiffFile(path, **flags) as file,
+    ):
         for series in file.series:
             if series.axes.endswith("S") or series.ndim > 3:
                 raise InputError(
                     f"{path} has colours or channels (axes {series.axes}); save one grey stack"
                 )
             check_fits(path, series.size)
-        return [series.asarray() for series in file.series]
+        try:
+            return [series.asarray() for series in file.series]
+        except (ValueError, ImportError) as error:
+            if "imagecodecs" not in str(error):
+                raise
+            raise InputError(
+                f"{path} is compressed in a way that needs `pip install imagecodecs`; "
+                "or save it uncompressed"
+            ) from error
 
 
 @contextmanager

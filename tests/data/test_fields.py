@@ -153,6 +153,12 @@ def test_matlab_names_structs_and_views_last(tmp_path, version):
     assert_is_the_stack(read_fields(path, variables=variables, view_axis=-1, **OPTICS))
 
 
+def test_whole_degrees_that_matlab_stores_as_bytes_keep_their_precision(tmp_path):
+    degrees = np.arange(0, 240, 20)
+    savemat(tmp_path / "a.mat", {"field": FIELD, "rotation_deg": np.uint8(degrees), **OPTICS})
+    np.testing.assert_allclose(read_fields(tmp_path / "a.mat").rotation_rad, np.deg2rad(degrees))
+
+
 def test_amplitude_and_phase_stacks_with_backgrounds_and_a_mask(tmp_path):
     mask = np.full(PHASE.shape[1:], 255, np.uint8)
     mask[2, 3] = 0
@@ -178,6 +184,15 @@ def test_a_folder_of_integer_phase_images_is_read_in_numeric_order(tmp_path):
     stack = read_fields(tmp_path, phase_scale_rad=1e-4, **SETUP)
     assert_is_the_stack(stack, np.exp(1j * PHASE), atol=1e-4)
     assert stack.phase_only
+    tifffile.imwrite(tmp_path / "background.tif", np.zeros(PHASE.shape[1:], np.int16))
+    with pytest.raises(InputError, match="order of the views is unknown"):
+        read_fields(tmp_path, phase_scale_rad=1e-4, **SETUP)
+
+
+def test_a_folder_named_by_angle_is_read_in_numeric_order(tmp_path):
+    for view, phase in enumerate(PHASE):
+        tifffile.imwrite(tmp_path / f"{view / 4}deg.ome.tif", phase)
+    assert_is_the_stack(read_fields(tmp_path, content="phase", **SETUP), np.exp(1j * PHASE))
 
 
 @pytest.mark.parametrize(
@@ -237,8 +252,12 @@ def test_nothing_is_unpickled(tmp_path):
 def test_a_file_too_large_for_memory_is_refused_unread(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("field", (10**4,) * 3, np.complex64, chunks=(1, 100, 100))
-    with pytest.raises(InputError, match="GB of memory"):
-        read_fields(tmp_path / "a.h5")
+    with (tmp_path / "a.npy").open("wb") as file:
+        header = {"descr": "<c8", "fortran_order": False, "shape": (10**4,) * 3}
+        np.lib.format.write_array_header_1_0(file, header)
+    for name in ("a.h5", "a.npy"):
+        with pytest.raises(InputError, match="GB of memory"):
+            read_fields(tmp_path / name)
 
 
 @pytest.mark.parametrize(
@@ -265,6 +284,8 @@ def test_a_file_too_large_for_memory_is_refused_unread(tmp_path):
         ({"field": FIELD - 1}, "divided by the background"),
         ({"field": FIELD * np.exp(1j * np.arange(14))}, "climbs"),
         ({"field": None, "phase": np.rad2deg(PHASE)}, "not in radians"),
+        ({"field": None, "phase": np.tile(np.arange(14) * 5.0, (12, 1))}, "may not be in radians"),
+        ({"field": None, "phase": AMPLITUDE, "amplitude": PHASE}, "swapped"),
         ({"mask": np.ones((14, 9))}, "mask has shape"),
         ({"rotation_rad": None, "illumination": np.tile([0, 0.6, 0.8], (12, 1))}, "order z, y, x"),
         ({"rotation_rad": None, "illumination": np.tile([30, 0, 1], (12, 1))}, "unit vectors"),
@@ -274,6 +295,21 @@ def test_a_file_too_large_for_memory_is_refused_unread(tmp_path):
 def test_values_that_cannot_be_right_are_named(tmp_path, changes, cause):
     with pytest.raises(InputError, match=cause):
         read_fields(npz(tmp_path, **changes))
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"phase_scale_rad": 2.0}, "goes with phase images"),
+        ({"content": "hologram"}, "no variable 'hologram'"),
+        ({"conjugate": "no"}, "true or false"),
+        ({"variables": {"fields": "sino"}}, "not one of"),
+        ({"mask_path": 3}, "path of a file"),
+    ],
+)
+def test_settings_that_do_not_apply_are_not_ignored(tmp_path, settings, cause):
+    with pytest.raises(InputError, match=cause):
+        read_fields(npz(tmp_path), **settings)
 
 
 def listed(template, separator="\n"):
@@ -289,9 +325,11 @@ def listed(template, separator="\n"):
         (listed("{}", ", "), "ascii"),
         ("[" + listed("{}", " ") + "]", "ascii"),
         ("view,angle\n" + listed('{view},"{}"'), "ascii"),
+        ("angle [rad],view\n" + listed("{},{view}"), "ascii"),
+        ("file,theta,note\n" + listed("img{view}.tif,{},in focus"), "ascii"),
         ("Größe;Winkel\n" + listed("{view};{}").replace(".", ","), "cp1252"),
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_angle_lists_as_people_save_them(tmp_path, text, encoding):
     (tmp_path / "angles.txt").write_bytes(text.encode(encoding))
@@ -307,13 +345,31 @@ def test_angle_lists_as_people_save_them(tmp_path, text, encoding):
         (listed("{}") + "\nn/a", "line 13"),
         (listed("{0} {0}"), "one row or one column"),
         ("angles\n", "no rows"),
+        ("view,angle\n0,n/a\n1,0.5\n2,0.7\n", "line 2: 'n/a'"),
+        ("view,angle\n" + listed("{view},"), "no angles"),
     ],
-    ids=range(5),
+    ids=range(7),
 )
 def test_doubtful_angle_lists_are_refused(tmp_path, text, cause):
     (tmp_path / "angles.txt").write_text(text)
     with pytest.raises(InputError, match=cause):
         read_fields(npz(tmp_path), rotation_rad=tmp_path / "angles.txt")
+
+
+def test_angles_a_degree_apart_are_not_taken_for_row_numbers(tmp_path):
+    (tmp_path / "a.csv").write_text("angle,time\n" + listed("{view},{}"))
+    stack = read_fields(npz(tmp_path), rotation_deg=tmp_path / "a.csv")
+    np.testing.assert_allclose(np.rad2deg(stack.rotation_rad), np.arange(12))
+
+
+@pytest.mark.parametrize(
+    "text", ["0.8 0.36 0.48", "kx,ky,kz|0.48,0.36,0.8", "# z x y|0.8 0.48 0.36"]
+)
+def test_illumination_columns_follow_their_headings(tmp_path, text):
+    heading, _, row = text.rpartition("|")
+    (tmp_path / "a.txt").write_text("\n".join([heading] + [row] * 12))
+    stack = read_fields(npz(tmp_path), illumination=tmp_path / "a.txt")
+    np.testing.assert_allclose(stack.illumination, [[0.8, 0.36, 0.48]] * 12)
 
 
 def test_reads_the_published_qpimage_series(outside_data, tmp_path):
