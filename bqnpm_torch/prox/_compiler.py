@@ -1,5 +1,6 @@
 """Compiles the C kernel at first use, and keeps the result in the user's cache."""
 
+import contextlib
 import ctypes
 import functools
 import hashlib
@@ -12,7 +13,7 @@ import tempfile
 from pathlib import Path
 
 _SOURCE = Path(__file__).with_name("total_variation.c")
-_FLAGS = ("-std=c11", "-O2", "-fno-math-errno", "-fno-trapping-math", "-shared", "-fPIC")
+_FLAGS = ("-std=c11", "-O2", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast")
 # Best first. Some compilers know neither the host's vector width nor OpenMP's threads.
 _TUNINGS = (
     ("-fopenmp", "-march=native", "-mprefer-vector-width=512"),
@@ -38,25 +39,33 @@ def _load(compiler: str, cache: str, definitions: tuple[str, ...]) -> ctypes.CDL
         try:
             command = [*shlex.split(compiler), *_FLAGS, *tuning, *definitions]
             key = hashlib.sha256(_SOURCE.read_bytes() + repr((command, _processor())).encode())
-            library = Path(cache).expanduser() / "bqnpm_torch" / f"tv-{key.hexdigest()[:20]}.so"
+            name = f"tv-{key.hexdigest()[:20]}.so"
             try:
-                return ctypes.CDLL(str(library))
-            except OSError:  # not built yet, or damaged
-                _build(command, library)
-                return ctypes.CDLL(str(library))
-        except (OSError, RuntimeError, ValueError, subprocess.SubprocessError) as error:
+                return _load_or_build(command, Path(cache).expanduser() / "bqnpm_torch" / name)
+            except (OSError, RuntimeError):  # the cache is unwritable, or there is no home
+                with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+                    return _load_or_build(command, Path(folder) / name)
+        except (OSError, ValueError, subprocess.SubprocessError) as error:
             _log.info("no fused TV kernel with %s: %s", " ".join(tuning), error)
+    _log.warning(
+        "%s cannot build the fused TV kernel, so total variation runs in plain torch, which is "
+        "slower. Set CC to a C compiler, or BQNPM_NATIVE=0 to silence this.",
+        compiler,
+    )
     return None
 
 
-def _build(command: list[str], library: Path) -> None:
+def _load_or_build(command: list[str], library: Path) -> ctypes.CDLL:
+    with contextlib.suppress(OSError):  # not built yet, or damaged
+        return ctypes.CDLL(str(library))
     library.parent.mkdir(parents=True, exist_ok=True)
     # Build aside and rename, so that processes which start together never load half a file.
     with tempfile.TemporaryDirectory(dir=library.parent) as folder:
         built = Path(folder) / library.name
-        arguments = [*command, str(_SOURCE), "-o", str(built), "-lm"]
+        arguments = [*command, "-shared", "-fPIC", str(_SOURCE), "-o", str(built), "-lm"]
         subprocess.run(arguments, check=True, capture_output=True, timeout=120)
         built.replace(library)
+    return ctypes.CDLL(str(library))
 
 
 def _processor() -> str:

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import math
+import os
 import threading
 from ctypes import c_double, c_int64, c_void_p
 
@@ -17,8 +18,9 @@ from bqnpm_torch.prox._prior import Prior, scaled_axes
 from bqnpm_torch.prox._total_variation import TotalVariation
 
 _C_TYPES = {torch.float32: "float", torch.float64: "double"}
-_CHUNK, _GROUPS = 1024, 64  # as in the kernel
+_CHUNK, _GROUPS = 2048, 64  # as in the kernel
 _LARGEST_KEPT = 2**22  # entries; larger workspaces are freed after each solve
+_IMPORTED_BY = os.getpid()
 
 
 class _Problem(ctypes.Structure):
@@ -36,7 +38,7 @@ def fused_passes(
     v: Tensor, metric: LowRankMetric, prior: Prior, box: Box | None
 ) -> "FusedPasses | None":
     """The fused passes for a contiguous ``v``, or ``None`` where the kernel does not apply."""
-    # A subclass of either may have changed what the kernel hard-codes.
+    # A subclass of the prior or of Tensor may have changed what the kernel hard-codes.
     if type(prior) is not TotalVariation or type(v) is not Tensor:
         return None
     if not v.is_cpu or v.dtype not in _C_TYPES or isinstance(metric.diagonal, Tensor):
@@ -83,7 +85,8 @@ class FusedPasses:
         self._problem = _Problem(
             size=size,
             rank=rank,
-            threads=torch.get_num_threads(),
+            # OpenMP's threads do not survive a fork: a child that waits for them hangs.
+            threads=torch.get_num_threads() if os.getpid() == _IMPORTED_BY else 1,
             pitch=space.pitch,
             stride=(c_int64 * 3)(*space.strides),
             scale=(c_double * 3)(*(scale for _, scale in axes)),
@@ -142,18 +145,18 @@ class FusedPasses:
         self._call("penalty", sums)
         return sums
 
-    def roughness(self, mixing: Tensor) -> Tensor:
+    def roughness(self) -> Tensor:
         gram = self._sums(self._rank, self._rank)
         self._call("roughness", gram)
-        return (mixing * (gram @ mixing)).sum() / self._diagonal**2
+        return gram / self._diagonal**2
 
     def _sums(self, *shape: int) -> Tensor:
         return self._v.new_empty(shape, dtype=torch.float64)
 
     def _call(self, name: str, *arguments: float | Tensor) -> None:
-        values = (
+        values = [
             c_void_p(a.data_ptr()) if isinstance(a, Tensor) else c_double(a) for a in arguments
-        )
+        ]
         getattr(self._kernel, name)(ctypes.byref(self._problem), *values)
 
 

@@ -44,7 +44,7 @@ class LowRankMetric:
         self.diagonal = diagonal
         self.factors = None if factors is None or len(factors) == 0 else factors.detach()
         self.sign = int(sign)
-        self._smallest_diagonal: float = smallest
+        self._diagonal_range: tuple[float, float] = (smallest, largest)
         # The range of the eigenvalues of Σ⁻¹B.
         self._relative_spectrum = (1.0, 1.0)
         if self.factors is not None:

@@ -8,6 +8,8 @@ The primal point ``x(β)`` of ``_passes`` is the exact one where
 quadratic function of ``rank`` variables. A line search on that function rules out cycles.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -23,11 +25,15 @@ _OVERSHOOT = 1e-3
 class Newton:
     """Finds and follows the multiplier ``β``. At rank 0 it is empty, and costs nothing."""
 
-    def __init__(self, passes: Passes, metric: LowRankMetric, like: Tensor) -> None:
+    def __init__(self, passes: Passes, metric: LowRankMetric, v: Tensor, size: float) -> None:
+        """``size`` is the norm of ``v``."""
         self._passes = passes
+        self._metric = metric
         self._sign = metric.sign
+        self._eps = torch.finfo(v.dtype).eps
+        self._size = size * math.sqrt(metric._diagonal_range[1])
         self.rank = 0 if metric.factors is None else len(metric.factors)
-        self._identity = torch.eye(self.rank, dtype=torch.float64, device=like.device)
+        self._identity = torch.eye(self.rank, dtype=torch.float64, device=v.device)
         self._inverse_jacobian = self._error_form = self._identity
         if self.rank:
             # UᵀB⁻¹U
@@ -54,42 +60,66 @@ class Newton:
         """One step with the kept Jacobian: exact for as long as the active set holds."""
         return multiplier.addmv(self._inverse_jacobian, coordinates - multiplier)
 
+    def estimate(self, tol: float) -> Tensor:
+        """Close to ``solve`` from zero, a pass sooner: the last step is taken on trust."""
+        if not self.rank:
+            return self.zero()
+        multiplier, point = self._iterate(self.zero(), math.sqrt(tol), 0.0)
+        return self.correct(multiplier, point.coordinates)
+
     def solve(self, multiplier: Tensor, tol: float, momentum: float = 0.0) -> Tensor:
         """Iterate until the excess is below ``tol · ½‖x − v‖²_B``, or only rounding is left."""
-        if not self.rank:
-            return multiplier
+        return self._iterate(multiplier, tol, momentum)[0] if self.rank else multiplier
+
+    def _iterate(
+        self, multiplier: Tensor, tol: float, momentum: float
+    ) -> tuple[Tensor, Linearisation]:
         point = self._passes.linearise(multiplier, momentum)
         for _ in range(_MAX_STEPS):
             distance, excess = self.assess(multiplier, point).tolist()
             if not excess > tol * distance:
                 break
-            previous = point
-            multiplier, point, length = self._search(multiplier, point, momentum)
-            # A full step within one quadratic piece lands on the solution.
-            if length == 0 or (length == 1 and point.free_gram.equal(previous.free_gram)):
+            multiplier, point, settled = self._search(multiplier, point, momentum)
+            if settled:
                 break
-        return multiplier
+        return multiplier, point
 
     def _search(
         self, multiplier: Tensor, point: Linearisation, momentum: float
-    ) -> tuple[Tensor, Linearisation, float]:
+    ) -> tuple[Tensor, Linearisation, bool]:
         """Take the Newton step, shortened if it overshoots the minimum along its line.
 
         Only slopes ``⟨φ, direction⟩`` are compared: near the solution the function's values differ
-        by less than their rounding.
+        by less than their rounding. The flag says that no further step can help.
         """
-        direction = self.correct(multiplier, point.coordinates) - multiplier
-        initial = ((multiplier - point.coordinates) @ direction).item()
+        downhill = point.coordinates - multiplier
+        direction = self._inverse_jacobian @ downhill
+        initial = -(downhill @ direction).item()
         length = 1.0
         for _ in range(_MAX_BACKTRACKS if initial < 0 else 0):
-            trial = multiplier + length * direction
+            trial = multiplier.add(direction, alpha=length)
             reached = self._passes.linearise(trial, momentum)
             slope = ((trial - reached.coordinates) @ direction).item()
-            if slope <= -_OVERSHOOT * initial or reached.free_gram.equal(point.free_gram):
-                return trial, reached, length
+            # A full step within one quadratic piece lands on the solution. The same free entries
+            # do not prove that: another may have jumped from one bound to the other.
+            if (
+                length == 1
+                and reached.free_gram.equal(point.free_gram)
+                and abs(slope) <= self._slope_rounding(trial, reached, direction)
+            ):
+                return trial, reached, True
+            if slope <= -_OVERSHOOT * initial:
+                return trial, reached, False
             # Newton's method on the slope itself, kept from stalling at either end.
             curvature = direction @ direction + self._sign * (
                 direction @ reached.free_gram @ direction
             )
             length = min(max(length - (slope / curvature).item(), 0.1 * length), 0.999 * length)
-        return multiplier, point, 0.0
+        return multiplier, point, True
+
+    def _slope_rounding(self, multiplier: Tensor, point: Linearisation, direction: Tensor) -> float:
+        """What the rounding of ``x``, and of the terms that make it, can do to a slope."""
+        gram = self._metric._gram
+        squares = [direction @ gram @ direction, multiplier @ gram @ multiplier, point.distance]
+        step, shift, distance = torch.stack(squares).abs().sqrt().tolist()
+        return 8 * self._eps * step * (self._size + shift + distance)

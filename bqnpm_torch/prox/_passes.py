@@ -53,8 +53,8 @@ class Passes(Protocol):
     def penalty(self) -> Tensor:
         """``norm(Kx)`` and ``⟨p, Kx⟩``, in float64."""
 
-    def roughness(self, mixing: Tensor) -> Tensor:
-        """The squared Frobenius norm of ``KΣ⁻¹U @ mixing``."""
+    def roughness(self) -> Tensor:
+        """The Gram matrix of ``KΣ⁻¹U``, in float64."""
 
 
 class TorchPasses:
@@ -116,10 +116,11 @@ class TorchPasses:
             [self._prior.norm(coefficients).double(), inner(self.dual, coefficients)]
         )
 
-    def roughness(self, mixing: Tensor) -> Tensor:
-        assert self._prior is not None and self._rows is not None
-        columns = (_combine(weights, self._rows, self._v) / self._diagonal for weights in mixing.T)
-        return torch.stack([inner(c, c) for c in map(self._prior.transform, columns)]).sum()
+    def roughness(self) -> Tensor:
+        prior, factors, diagonal = self._prior, self._metric.factors, self._diagonal
+        assert prior is not None and factors is not None
+        normal = (prior.adjoint(prior.transform(u.to(self._v) / diagonal)) for u in factors)
+        return torch.stack([self._coordinates(column / diagonal) for column in normal])
 
     def _shifted(self, prior: Prior, dual: Tensor) -> Tensor:
         return self._moved(self._v, prior.adjoint(dual), -float(prior.weight))

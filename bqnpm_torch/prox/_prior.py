@@ -3,7 +3,7 @@
 import math
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from torch import Tensor
 
@@ -72,7 +72,7 @@ def checked_dims(dims: int | Sequence[int] | None) -> tuple[int, ...] | None:
     if dims is None:
         return None
     try:
-        axes = tuple(map(operator.index, [dims] if isinstance(dims, int) else dims))
+        axes = tuple(map(operator.index, dims if isinstance(dims, Iterable) else [dims]))
     except TypeError:
         raise InputError(f"dims must be integers, not {dims!r}") from None
     if not axes:
@@ -98,12 +98,12 @@ def checked_spacing(spacing: float | Sequence[float] | None) -> float | tuple[fl
     if spacing is None:
         return None
     try:
-        steps = (float(spacing),) if isinstance(spacing, int | float) else (*map(float, spacing),)
+        steps = tuple(map(float, spacing if isinstance(spacing, Iterable) else [spacing]))
     except (TypeError, ValueError):
         steps = ()
     if not steps or not all(0 < step < math.inf for step in steps):
         raise InputError(f"spacing must be positive and finite, not {spacing!r}")
-    return steps[0] if isinstance(spacing, int | float) else steps
+    return steps if isinstance(spacing, Iterable) else steps[0]
 
 
 def scaled_axes(

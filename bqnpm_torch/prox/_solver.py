@@ -13,11 +13,13 @@ from bqnpm_torch.prox._metric import LowRankMetric
 from bqnpm_torch.prox._newton import Newton
 from bqnpm_torch.prox._passes import Passes, TorchPasses
 from bqnpm_torch.prox._prior import Prior, checked_weight
-from bqnpm_torch.prox._tensors import inner
+from bqnpm_torch.prox._tensors import as_real
 
 _DEFAULT_TOL = {torch.float32: 1e-4, torch.float64: 1e-9}
-# Dual steps between checks. A check costs about one step, so long runs space them out.
+# Dual steps between checks. A check costs about one step, so they are spaced out
+# while the gap is more than _FAR times its target, and in long runs.
 _SHORTEST_BLOCK, _LONGEST_BLOCK = 5, 20
+_FAR = 8
 # Past this condition number of Σ⁻¹B, a stale Jacobian can throw the multiplier far off.
 _STIFF = 1e3
 
@@ -69,30 +71,33 @@ def weighted_prox(
     v = v.detach().resolve_conj().contiguous()
     metric = LowRankMetric(1.0) if metric is None else metric
     tol = _DEFAULT_TOL[v.real.dtype] if tol is None else tol
-    size = math.sqrt(inner(v, v).item())
+    size = torch.linalg.vector_norm(as_real(v)).item()
     if not math.isfinite(size):
         raise InputError(f"v holds NaN or infinite values, or its norm overflows {v.dtype}")
 
     if prior is None or checked_weight(prior.weight) == 0 or v.numel() == 0:
-        return _project(v, metric, constraint, tol)._replace(dual=None if prior is None else dual)
+        result = _project(v, metric, constraint, size, tol)
+        return result if prior is None else result._replace(dual=dual)
     bound = float(prior.bound(v))
     if not 0 <= bound < math.inf:
         raise InputError(f"{type(prior).__name__}.bound must be finite and ≥ 0, not {bound}")
     if bound == 0:
-        return _project(v, metric, constraint, tol)._replace(dual=dual)
+        return _project(v, metric, constraint, size, tol)._replace(dual=dual)
 
     passes = fused_passes(v, metric, prior, constraint) or TorchPasses(v, metric, prior, constraint)
     ascent = _DualAscent(passes, v, metric, float(prior.weight), bound, size, tol)
     return ascent.run(dual, max_iter)
 
 
-def _project(v: Tensor, metric: LowRankMetric, box: Box | None, tol: float) -> ProxResult:
+def _project(
+    v: Tensor, metric: LowRankMetric, box: Box | None, size: float, tol: float
+) -> ProxResult:
     """The prox without a prior: the projection onto the box in the metric."""
     passes = TorchPasses(v, metric, None, box)
     if box is None or metric.factors is None:
         return ProxResult(v.clone() if box is None else box.project(v), True, 0, None)
     passes.start(None)
-    newton = Newton(passes, metric, v)
+    newton = Newton(passes, metric, v, size)
     eps = torch.finfo(v.dtype).eps
     # Newton's last digits are nearly free, so take them all.
     multiplier = newton.solve(newton.zero(), eps**2)
@@ -125,7 +130,7 @@ class _DualAscent:
         tol: float,
     ) -> None:
         self._passes = passes
-        self._newton = Newton(passes, metric, v)
+        self._newton = Newton(passes, metric, v, size)
         self._weight = weight
         self._tol = tol
         self._eps = torch.finfo(v.dtype).eps
@@ -144,8 +149,8 @@ class _DualAscent:
     def run(self, dual: Tensor | None, max_iter: int) -> ProxResult:
         self._start(dual)
         iterations, lower_bound, warm = 0, -math.inf, dual is not None
+        block = _SHORTEST_BLOCK
         while True:
-            block = min(max(iterations // 4, _SHORTEST_BLOCK), _LONGEST_BLOCK)
             for _ in range(min(block, max_iter - iterations)):
                 self._advance()
                 iterations += 1
@@ -153,6 +158,8 @@ class _DualAscent:
             converged = gap <= self._tol * objective or objective <= self._negligible
             if converged or iterations >= max_iter:
                 return ProxResult(self._passes.x, converged, iterations, self._passes.dual)
+            block = iterations if gap > _FAR * self._tol * objective else iterations // 8
+            block = min(max(block, _SHORTEST_BLOCK), _LONGEST_BLOCK)
             previous, lower_bound = lower_bound, objective - gap
             if warm and lower_bound < 0:
                 # Zero is a better dual point, and the exact one if the objective is zero.
@@ -165,7 +172,7 @@ class _DualAscent:
     def _start(self, dual: Tensor | None) -> None:
         self._passes.start(dual)
         self._age = 0
-        self._multiplier = self._newton.solve(self._newton.zero(), self._newton_tol)
+        self._multiplier = self._newton.estimate(self._newton_tol)
         self._previous_multiplier = self._multiplier
 
     def _advance(self) -> None:
@@ -208,12 +215,16 @@ class _DualAscent:
 
 def _dual_curvature(passes: Passes, metric: LowRankMetric, bound: float) -> float:
     """An upper bound on ``‖KB⁻¹Kᵀ‖``, whose reciprocal is the dual step for unit weight."""
-    diagonal_part = bound / metric._smallest_diagonal
+    diagonal_part = bound / metric._diagonal_range[0]
     low, _ = metric._relative_spectrum
-    if low > 2 / 3:
+    if low > 0.8:
         return diagonal_part / low
     # B⁻¹ = Σ⁻¹ + WWᵀ, and K all but ignores smooth columns of W, however long they are.
-    return min(diagonal_part / low, diagonal_part + passes.roughness(metric._inverse_root).item())
+    mixing = metric._inverse_root
+    roughness = (mixing.T @ passes.roughness() @ mixing).cpu()
+    if not roughness.isfinite().all():
+        return diagonal_part / low
+    return min(diagonal_part / low, diagonal_part + torch.linalg.eigvalsh(roughness)[-1].item())
 
 
 def _check_arguments(

@@ -6,14 +6,14 @@
  * interior[t] says whether it exists. Images are padded with zeros behind, duals in front,
  * and a dual is zero where there is no neighbour, so no loop needs a special case for borders.
  *
- * Work is cut into chunks that fit the L1 cache. Sums are formed per chunk, and added in double
+ * Work is cut into chunks that stay in cache. Sums are formed per chunk, and added in double
  * precision in a fixed order: results do not depend on the number of threads.
  */
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
 
-#define CHUNK 1024
+#define CHUNK 2048
 #define GROUPS 64
 #define SQRT(x) _Generic((x), float: sqrtf, double: sqrt)(x)
 #define ABS(x) _Generic((x), float: fabsf, double: fabs)(x)
@@ -76,32 +76,29 @@ static inline Four four(const Problem *P, int64_t j, int64_t start, const double
     return f;
 }
 
-static inline real mix(const Four *f, int t)
+static inline real mix(const Four *f, int t, real y)
 {
-    return f->w[0] * f->u[0][t] + f->w[1] * f->u[1][t] + f->w[2] * f->u[2][t]
+    return y + f->w[0] * f->u[0][t] + f->w[1] * f->u[1][t] + f->w[2] * f->u[2][t]
         + f->w[3] * f->u[3][t];
 }
 
-/* What the factors past the first four add to x. The main loops mix in the first four
+/* Adds to y what the factors past the first four add to x. The main loops mix in the first four
  * themselves, where the arithmetic hides behind their waits for memory. */
-LOOP const real *mix_rest(const Problem *P, int64_t start, const double *multiplier, real *out)
+LOOP void mix_rest(const Problem *P, int64_t start, const double *multiplier, real *y)
 {
-    static const real zeros[CHUNK];
-    const real *sum = zeros;
     const int n = length(P, start);
-    for (int64_t j = 4; j < P->rank; j += 4, sum = out) {
+    for (int64_t j = 4; j < P->rank; j += 4) {
         const Four f = four(P, j, start, multiplier);
 #pragma omp simd
-        for (int t = 0; t < n; t++) out[t] = sum[t] + mix(&f, t);
+        for (int t = 0; t < n; t++) y[t] = mix(&f, t, y[t]);
     }
-    return sum;
 }
 
-/* sums[j] += <factor j, y> for first <= j < end, over the n entries from start. */
-LOOP void add_products(const Problem *P, int64_t start, int n, int64_t first, int64_t end,
-                       const real *y, double *sums)
+/* sums[j] += <factor j, y> for j < end, over the n entries from start. */
+LOOP void add_products(const Problem *P, int64_t start, int n, int64_t end, const real *y,
+                       double *sums)
 {
-    for (int64_t j = first; j < end; j += 4) {
+    for (int64_t j = 0; j < end; j += 4) {
         const real *u0 = factor(P, j, start), *u1 = factor(P, j + 1, start);
         const real *u2 = factor(P, j + 2, start), *u3 = factor(P, j + 3, start);
         real s0 = 0, s1 = 0, s2 = 0, s3 = 0;
@@ -123,18 +120,21 @@ LOOP void primal(const Problem *P, int64_t start, real momentum, const double *m
     const int n = length(P, start);
     const real lower = P->lower, upper = P->upper;
     const real *z = P->z + start, *before = momentum ? P->previous_z + start : z;
+#define AHEAD_Z (z[t] + momentum * (z[t] - before[t]))
     if (!P->rank) {
 #pragma omp simd
-        for (int t = 0; t < n; t++)
-            x[t] = clamp(z[t] + momentum * (z[t] - before[t]), lower, upper);
+        for (int t = 0; t < n; t++) x[t] = clamp(AHEAD_Z, lower, upper);
         return;
     }
-    real y[CHUNK];
-    const real *rest = mix_rest(P, start, multiplier, y);
+    if (P->rank > 4) {
+#pragma omp simd
+        for (int t = 0; t < n; t++) x[t] = AHEAD_Z;
+        mix_rest(P, start, multiplier, x);
+        z = before = x;
+    }
     const Four f = four(P, 0, start, multiplier);
 #pragma omp simd
-    for (int t = 0; t < n; t++)
-        x[t] = clamp(z[t] + momentum * (z[t] - before[t]) + (mix(&f, t) + rest[t]), lower, upper);
+    for (int t = 0; t < n; t++) x[t] = clamp(mix(&f, t, AHEAD_Z), lower, upper);
 }
 
 /* previous_dual = project(extrapolated dual + step K x), on one chunk. */
@@ -179,35 +179,39 @@ LOOP void shift(const Problem *P, int64_t start, const real *dual, real *z)
     for (int64_t t = start; t < end; t++) z[t] = shifted(&Q, dual, t);
 }
 
-/* The new z, and in the same pass this chunk's share of U^T (x - v). */
+/* The new z, and this chunk's share of U^T (x - v): in one pass, up to rank four. */
 LOOP void finish_step(const Problem *P, int64_t chunk, const double *multiplier)
 {
-    const int64_t start = chunk * CHUNK;
-    if (!P->rank) {
-        shift(P, start, P->previous_dual, P->previous_z);
-        return;
-    }
     const Problem Q = *P;
+    const int64_t start = chunk * CHUNK;
     const int n = length(P, start);
     const real lower = Q.lower, upper = Q.upper, *v = Q.v + start;
-    real *z = Q.previous_z + start, y[CHUNK], s0 = 0, s1 = 0, s2 = 0, s3 = 0;
-    const real *rest = mix_rest(P, start, multiplier, y);
+    real *z = Q.previous_z + start;
+    double *sums = memset(Q.partial + chunk * Q.rank, 0, Q.rank * sizeof(double));
+    if (!Q.rank || Q.rank > 4) shift(P, start, Q.previous_dual, Q.previous_z);
+    if (!Q.rank) return;
     const Four f = four(P, 0, start, multiplier);
+    if (Q.rank > 4) {
+        real y[CHUNK];
+        mix_rest(P, start, multiplier, memcpy(y, z, n * sizeof(real)));
+#pragma omp simd
+        for (int t = 0; t < n; t++) y[t] = clamp(mix(&f, t, y[t]), lower, upper) - v[t];
+        add_products(P, start, n, Q.rank, y, sums);
+        return;
+    }
+    real s0 = 0, s1 = 0, s2 = 0, s3 = 0;
 #pragma omp simd reduction(+ : s0, s1, s2, s3)
     for (int t = 0; t < n; t++) {
         const real next = shifted(&Q, Q.previous_dual, start + t);
-        const real change = clamp(next + (mix(&f, t) + rest[t]), lower, upper) - v[t];
+        const real change = clamp(mix(&f, t, next), lower, upper) - v[t];
         s0 += f.u[0][t] * change;
         s1 += f.u[1][t] * change;
         s2 += f.u[2][t] * change;
         s3 += f.u[3][t] * change;
         z[t] = next;
-        y[t] = change;
     }
     const real s[4] = {s0, s1, s2, s3};
-    double *sums = Q.partial + chunk * Q.rank;
-    for (int64_t j = 0; j < Q.rank; j++) sums[j] = j < 4 ? s[j] : 0;
-    add_products(P, start, n, 4, Q.rank, y, sums);
+    for (int64_t j = 0; j < Q.rank; j++) sums[j] = s[j];
 }
 
 LOOP void add_rows(const double *rows, int64_t count, int64_t width, double *out)
@@ -224,7 +228,7 @@ LOOP void reduce(const Problem *P, Reducer *reducer, const void *argument, int64
                  double *out)
 {
     const int64_t count = chunks(P), groups = MIN(count, GROUPS);
-#pragma omp parallel for num_threads(P->threads) schedule(static) if (groups > 8)
+#pragma omp parallel for num_threads(P->threads) schedule(static) if (groups > 4)
     for (int64_t g = 0; g < groups; g++) {
         double *sums = memset(P->partial + g * width, 0, width * sizeof(double));
         for (int64_t c = count * g / groups; c < count * (g + 1) / groups; c++)
@@ -245,6 +249,28 @@ typedef struct {
     const double *multiplier;
 } Point;
 
+/* Adds the lower triangle of U^T D U for the first four factors, in one pass. */
+LOOP void add_free_gram(const Problem *P, int64_t start, double *gram)
+{
+    const int n = length(P, start);
+    const real lower = P->lower, upper = P->upper, *x = P->x + start;
+    const real *u0 = factor(P, 0, start), *u1 = factor(P, 1, start);
+    const real *u2 = factor(P, 2, start), *u3 = factor(P, 3, start);
+    real aa = 0, ba = 0, bb = 0, ca = 0, cb = 0, cc = 0, da = 0, db = 0, dc = 0, dd = 0;
+#pragma omp simd reduction(+ : aa, ba, bb, ca, cb, cc, da, db, dc, dd)
+    for (int t = 0; t < n; t++) {
+        const real inside = (x[t] > lower) & (x[t] < upper);
+        const real a = inside * u0[t], b = inside * u1[t], c = inside * u2[t], d = inside * u3[t];
+        aa += a * a;
+        ba += b * a, bb += b * b;
+        ca += c * a, cb += c * b, cc += c * c;
+        da += d * a, db += d * b, dc += d * c, dd += d * d;
+    }
+    const real s[4][4] = {{aa}, {ba, bb}, {ca, cb, cc}, {da, db, dc, dd}};
+    for (int i = 0; i < MIN(4, P->rank); i++)
+        for (int j = 0; j <= i; j++) gram[i * P->rank + j] += s[i][j];
+}
+
 static void linearise_chunk(const Problem *P, int64_t start, const void *argument, double *sums)
 {
     const Point *point = argument;
@@ -258,12 +284,13 @@ static void linearise_chunk(const Problem *P, int64_t start, const void *argumen
         distance += y[t] * y[t];
     }
     sums[0] += distance;
-    add_products(P, start, n, 0, P->rank, y, sums + 1);
-    for (int64_t i = 0; i < P->rank; i++) {
+    add_products(P, start, n, P->rank, y, sums + 1);
+    if (P->rank) add_free_gram(P, start, sums + 1 + P->rank);
+    for (int64_t i = 4; i < P->rank; i++) {
         const real *u = factor(P, i, start);
 #pragma omp simd
         for (int t = 0; t < n; t++) y[t] = u[t] * ((x[t] > lower) & (x[t] < upper));
-        add_products(P, start, n, 0, i + 1, y, sums + 1 + P->rank * (1 + i));
+        add_products(P, start, n, i + 1, y, sums + 1 + P->rank * (1 + i));
     }
 }
 
@@ -289,25 +316,40 @@ static void penalty_chunk(const Problem *P, int64_t start, const void *unused, d
     sums[1] += (double)norm - slack;
 }
 
+/* y = K^T K u on one chunk. Factors have no padding, so near their ends check every read. */
+LOOP void laplacian(const Problem *P, int64_t start, const real *u, real *y)
+{
+    const Problem Q = *P;
+    const uint8_t *interior = Q.interior + start;
+    const int64_t n = length(P, start);
+    int64_t reach = 0;
+    EACH_AXIS reach = MAX(reach, Q.stride[a]);
+    memset(y, 0, n * sizeof(real));
+    if (start >= reach && start + n + reach <= Q.size) {
+#pragma omp simd
+        for (int64_t t = 0; t < n; t++) EACH_AXIS
+            y[t] += (real)Q.scale[a] * (difference(&Q, a, interior[t - Q.stride[a]],
+                u + t - Q.stride[a]) - difference(&Q, a, interior[t], u + t));
+        return;
+    }
+    for (int a = 0; a < AXES; a++) {
+        const int64_t stride = Q.stride[a], end = MIN(n, Q.size - stride - start);
+        const real scale = Q.scale[a];
+#pragma omp simd
+        for (int64_t t = 0; t < end; t++) y[t] -= scale * difference(&Q, a, interior[t], u + t);
+#pragma omp simd
+        for (int64_t t = MAX(0, stride - start); t < n; t++)
+            y[t] += scale * difference(&Q, a, interior[t - stride], u + t - stride);
+    }
+}
+
 static void roughness_chunk(const Problem *P, int64_t start, const void *unused, double *sums)
 {
-    const uint8_t *interior = P->interior + start;
     real y[CHUNK];
     (void)unused;
-    for (int a = 0; a < AXES; a++) {
-        /* Factors have no padding, so stop short of their end. */
-        const int64_t stride = P->stride[a], n = MIN(CHUNK, P->size - stride - start);
-        const real scale = P->scale[a] * P->scale[a];
-        for (int64_t i = 0; i < P->rank && n > 0; i++) {
-            const real *u = factor(P, i, start);
-#pragma omp simd
-            for (int64_t t = 0; t < n; t++)
-                y[t] = scale * (interior[t] >> a & 1) * (u[t + stride] - u[t]);
-            add_products(P, start + stride, n, 0, i + 1, y, sums + P->rank * i);
-#pragma omp simd
-            for (int64_t t = 0; t < n; t++) y[t] = -y[t];
-            add_products(P, start, n, 0, i + 1, y, sums + P->rank * i);
-        }
+    for (int64_t i = 0; i < P->rank; i++) {
+        laplacian(P, start, factor(P, i, start), y);
+        add_products(P, start, length(P, start), i + 1, y, sums + P->rank * i);
     }
 }
 
@@ -315,7 +357,7 @@ static void roughness_chunk(const Problem *P, int64_t start, const void *unused,
 
 void start(const Problem *P)
 {
-#pragma omp parallel for num_threads(P->threads) schedule(static) if (chunks(P) > 8)
+#pragma omp parallel for num_threads(P->threads) schedule(static) if (chunks(P) > 4)
     for (int64_t c = 0; c < chunks(P); c++) shift(P, c * CHUNK, P->dual, P->z);
 }
 
@@ -347,7 +389,7 @@ void ascend(const Problem *P, double step, double momentum, const double *multip
 {
     int64_t lag = 0;
     EACH_AXIS lag = MAX(lag, (P->stride[a] + CHUNK - 1) / CHUNK);
-    const int64_t count = chunks(P), parts = MAX(1, MIN(P->threads, count / 4));
+    const int64_t count = chunks(P), parts = MAX(1, MIN(P->threads, count / 2));
 #pragma omp parallel num_threads(P->threads) if (parts > 1)
     for (int phase = 0; phase < 3; phase++) {
 #pragma omp for schedule(static)

@@ -1,0 +1,120 @@
+"""The compiled kernel beside the plain-torch passes."""
+
+import multiprocessing
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+from bqnpm_torch.prox import Box, LowRankMetric, TotalVariation, weighted_prox
+from bqnpm_torch.prox._fused import fused_passes
+from bqnpm_torch.prox._passes import TorchPasses
+
+pytestmark = pytest.mark.usefixtures("kernel")
+
+# Several chunks with a ragged end; strides below, above and far above a chunk; idle axes.
+LAYOUTS = [
+    ((9001,), {}),
+    ((70, 131), {}),
+    ((2, 9000), {}),
+    ((7, 53, 47), {"spacing": [2, 1, 0.5]}),
+    ((3, 50, 2, 40), {"dims": [3, 1]}),
+    ((1, 7, 1), {}),
+]
+
+
+@pytest.fixture
+def set_threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "isotropic"), [(torch.float32, True), (torch.float64, True), (torch.float64, False)]
+)
+@pytest.mark.parametrize(("rank", "sign"), [(0, 1), (3, -1), (9, 1)])
+@pytest.mark.parametrize(("shape", "options"), LAYOUTS, ids=str)
+def test_every_pass_matches_torch(shape, options, rank, sign, dtype, isotropic, random_metric):
+    v = torch.randn(shape, dtype=dtype)
+    prior = TotalVariation(0.4, isotropic, **options)
+    problem = v, random_metric(v, rank, sign), prior, Box(-0.5, 1.0)
+    dual = prior.project(prior.transform(torch.randn_like(v)))
+    multiplier = torch.randn(rank, dtype=torch.float64)
+
+    def run(passes):
+        passes.start(dual)
+        results = [passes.ascend(0.2, momentum, multiplier) for momentum in (0.0, 0.3, 0.6)]
+        results += [*passes.linearise(multiplier, 0.5), passes.penalty(), passes.x, passes.dual]
+        return [*results, passes.roughness()] if rank else results
+
+    error = 500 * torch.finfo(dtype).eps
+    expected = run(TorchPasses(*problem))
+    torch.testing.assert_close(run(fused_passes(*problem)), expected, rtol=error, atol=error)
+
+
+@pytest.mark.parametrize("rank", [0, 4])
+def test_a_solve_matches_torch(rank, random_metric, monkeypatch):
+    v = torch.randn(20, 21, 22)
+    problem = v, random_metric(v, rank), TotalVariation(0.3), Box(0.0)
+    fused = weighted_prox(*problem, tol=0, max_iter=30)
+    monkeypatch.setenv("BQNPM_NATIVE", "0")
+    plain = weighted_prox(*problem, tol=0, max_iter=30)
+    torch.testing.assert_close(fused, plain, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(20, 40, 41), (2, 9000)], ids=str)
+def test_threads_follow_torch_and_change_no_bit(shape, set_threads, random_metric):
+    v = torch.randn(shape)
+    problem = v, random_metric(v, 5), TotalVariation(0.3), Box(0.0)
+    results = []
+    for threads in 1, 2, 3:
+        set_threads(threads)
+        assert fused_passes(*problem)._problem.threads == threads
+        results.append(weighted_prox(*problem, max_iter=6).x)
+    assert results[0].equal(results[1]) and results[0].equal(results[2])
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_child_does_not_wait_for_its_parents_threads(set_threads):
+    set_threads(2)
+    # Large enough for the kernel to use threads, and too small for torch to.
+    v, prior = torch.randn(110, 110), TotalVariation(0.3)
+    expected = weighted_prox(v, prior=prior, max_iter=5).x
+
+    def solve():
+        assert weighted_prox(v, prior=prior, max_iter=5).x.equal(expected)
+
+    child = multiprocessing.get_context("fork").Process(target=solve)
+    child.start()
+    child.join(30)
+    child.kill()
+    assert child.exitcode == 0
+
+
+def test_python_threads_do_not_share_a_workspace(set_threads):
+    set_threads(1)
+    volumes = torch.randn(6, 24, 24, 24)
+
+    def solve(v):
+        return weighted_prox(v, prior=TotalVariation(0.3), max_iter=40).x
+
+    with ThreadPoolExecutor(3) as pool:
+        assert all(map(torch.equal, [*pool.map(solve, volumes)], map(solve, volumes)))
+
+
+def test_a_workspace_from_inference_mode_works_outside_it():
+    v, prior = torch.randn(13, 3), TotalVariation(0.3)
+    with torch.inference_mode():
+        inside = weighted_prox(v, prior=prior).x
+    assert weighted_prox(v, prior=prior).x.equal(inside)
+
+
+def test_a_subclass_keeps_its_own_methods():
+    class Custom(TotalVariation):
+        pass
+
+    v, metric = torch.randn(4, 4), LowRankMetric(1.0)
+    assert fused_passes(v, metric, TotalVariation(1.0), None) is not None
+    assert fused_passes(v, metric, Custom(1.0), None) is None
