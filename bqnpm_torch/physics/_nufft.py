@@ -5,68 +5,100 @@ import math
 import torch
 from torch import Tensor, nn
 
-from bqnpm_torch.physics._tensors import cis, fast_size, outer, store
+from bqnpm_torch.physics._tensors import along, store
 from bqnpm_torch.physics.grid import centred
 
-# These give a relative error below 5e-4.
+# These give a relative error below 6e-4.
 _OVERSAMPLING = 1.5
 _WIDTH = 5
 _SHARPNESS = 0.97 * math.pi * _WIDTH * (1 - 0.5 / _OVERSAMPLING)
-# Frequencies interpolated at once, which bounds the memory of their stencils.
-_BLOCK = 4096
+# Stencil entries handled at once: what stays in a CPU's cache, or what keeps a GPU busy.
+_TAPS_CPU = 1 << 18
+_TAPS_GPU = 1 << 24
 
 
 class FourierSampler(nn.Module):
-    """``Σ_r q(r) exp(−i k·r)`` on a centred grid, by interpolating an oversampled FFT.
+    """``Σ_r q(r) exp(−i k·r)`` on a centred grid, by interpolating an oversampled spectrum.
+
+    Light reaches only the frequencies below ``band``, a small part of what an FFT would give.
+    They come from a Hartley transform along each axis, which is a real matrix product.
 
     Volumes are ``(batch, *shape)``, and frequencies ``(batch, n, ndim)`` in radians per voxel.
+    Any component beyond ``band`` is clipped to it.
     """
 
-    _correction: Tensor
+    _offsets: Tensor
 
-    def __init__(self, shape: tuple[int, ...], dtype: torch.dtype | None) -> None:
+    def __init__(self, shape: tuple[int, ...], band: float, dtype: torch.dtype | None) -> None:
         super().__init__()
-        self._shape = shape
-        self._padded = [fast_size(max(math.ceil(_OVERSAMPLING * n), _WIDTH)) for n in shape]
-        self._dims = tuple(range(1, len(shape) + 1))
-        offset = centred(200) * _WIDTH / 200
-        tapers = [
-            (2 * math.pi / p * centred(n)[:, None] * offset).cos() @ _window(offset) * _WIDTH / 200
-            for n, p in zip(shape, self._padded, strict=True)
-        ]
-        store(self, dtype, _correction=1 / outer(tapers))
+        self._band = band
+        self._steps = [2 * math.pi / (_OVERSAMPLING * n) for n in shape]
+        self._nodes = [2 * math.ceil(band / step + _WIDTH / 2) + 1 for step in self._steps]
+        quadrature = centred(200) * _WIDTH / 200
+        offsets = torch.zeros(1, dtype=torch.long, device="cpu")
+        for axis, (n, step, m) in enumerate(zip(shape, self._steps, self._nodes, strict=True), 1):
+            taper = torch.outer(step * centred(n), quadrature).cos() @ _window(quadrature)
+            phase = torch.outer(step * centred(m), centred(n))
+            hartley = (phase.cos() + phase.sin()) / (taper * _WIDTH / 200)
+            store(self, dtype, **{f"_axis{axis}": hartley})
+            offsets = (offsets[:, None] * m + torch.arange(_WIDTH, device="cpu")).flatten()
+        store(self, dtype, _offsets=offsets[:, None])
 
     def forward(self, volumes: Tensor, frequencies: Tensor) -> Tensor:
-        spectrum = torch.fft.fftn(volumes * self._correction, s=self._padded, dim=self._dims)
-        spectrum = spectrum.flatten(1)
+        for axis in range(1, volumes.ndim):
+            volumes = along(self.get_buffer(f"_axis{axis}"), volumes, axis)
+        spectrum = _hartley_to_fourier(volumes).flatten(1)
         samples = []
-        for block in frequencies.split(_BLOCK, 1):
-            index, weight = self._stencil(block)
-            samples.append(spectrum.gather(1, index).view_as(weight).mul_(weight).sum(-1))
+        for block in self._blocks(frequencies):
+            index, weights = self._stencil(block)
+            values = spectrum.gather(1, index)
+            for weight in weights:
+                values = values.view(len(block), _WIDTH, -1, block.shape[1]).mul_(weight).sum(1)
+            samples.append(values[:, 0])
         return torch.cat(samples, 1)
 
-    def transposed(self, samples: Tensor, frequencies: Tensor) -> Tensor:
-        spectrum = samples.new_zeros(len(samples), math.prod(self._padded))
-        for values, block in zip(
-            samples.split(_BLOCK, 1), frequencies.split(_BLOCK, 1), strict=True
-        ):
-            index, weight = self._stencil(block)
-            spectrum.scatter_add_(1, index, weight.mul_(values[..., None]).flatten(1))
-        volumes = torch.fft.fftn(spectrum.view(-1, *self._padded), dim=self._dims)
-        return volumes[(..., *(slice(n) for n in self._shape))] * self._correction
+    def transposed(self, samples: Tensor, frequencies: Tensor, real: bool = False) -> Tensor:
+        """Apply the transpose; with ``real``, return its real part alone, for half the work."""
+        spectrum = samples.new_zeros(len(samples), math.prod(self._nodes))
+        for values, block in zip(self._blocks(samples), self._blocks(frequencies), strict=True):
+            index, weights = self._stencil(block)
+            for weight in reversed(weights):
+                values = weight * values.view(len(block), 1, -1, block.shape[1])
+            spectrum.scatter_add_(1, index, values.flatten(1))
+        volumes = _hartley_to_fourier(spectrum.view(-1, *self._nodes))
+        volumes = volumes.real.contiguous() if real else volumes
+        for axis in reversed(range(1, volumes.ndim)):
+            volumes = along(self.get_buffer(f"_axis{axis}").T, volumes, axis)
+        return volumes
 
-    def _stencil(self, frequencies: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the flat FFT indices around each frequency, and their weights."""
-        index = torch.zeros_like(frequencies[..., :1], dtype=torch.long)
-        taps = torch.arange(_WIDTH, dtype=frequencies.dtype, device=frequencies.device)
-        weights = []
-        for axis, (n, p) in enumerate(zip(self._shape, self._padded, strict=True)):
-            position = frequencies[..., axis, None] * (p / (2 * math.pi))
-            nodes = (position - _WIDTH / 2).ceil() + taps
-            # The FFT's origin is the first voxel; ours is the centre.
-            weights.append(_window(position - nodes) * cis(nodes * (math.pi * (n - 1) / p)))
-            index = (index[..., None] * p + nodes.long()[..., None, :] % p).flatten(-2)
-        return index.flatten(1), outer(weights).flatten(2)
+    def _blocks(self, points: Tensor) -> tuple[Tensor, ...]:
+        taps = _TAPS_CPU if points.is_cpu else _TAPS_GPU
+        return points.split(max(1, taps // (len(points) * len(self._offsets))), 1)
+
+    def _stencil(self, frequencies: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """Return the flat indices around each frequency, and per axis their weights.
+
+        The frequencies are the last axis of both, along which the arithmetic vectorises.
+        """
+        frequencies = frequencies.clamp(-self._band, self._band)
+        taps = torch.arange(_WIDTH, dtype=frequencies.dtype, device=frequencies.device)[:, None]
+        corner, weights = self._offsets[0], []
+        for axis, (step, m) in enumerate(zip(self._steps, self._nodes, strict=True)):
+            position = frequencies[:, None, :, axis] / step
+            first = (position - _WIDTH / 2).ceil()
+            weight = _window(position - first - taps)
+            weights.append(weight[:, :, None].to(weight.dtype.to_complex()))
+            corner = corner * m + (first.long() + m // 2)
+        return (corner + self._offsets).flatten(1), weights
+
+
+def _hartley_to_fourier(spectrum: Tensor) -> Tensor:
+    """Apply ``(1 − i)/2 + (1 + i)/2 · mirror`` along each axis; the map is its own transpose."""
+    axes = range(1, spectrum.ndim)
+    spectrum = spectrum * (0.5 - 0.5j) ** len(axes)
+    for axis in axes:
+        spectrum.add_(spectrum.flip(axis), alpha=1j)
+    return spectrum
 
 
 def _window(offset: Tensor) -> Tensor:

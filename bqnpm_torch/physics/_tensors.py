@@ -1,7 +1,8 @@
 """Batched tensor idioms that the operators share. Axis 0 is always the batch of views."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -28,6 +29,16 @@ def cis(phase: Tensor) -> Tensor:
 def per_view(values: Tensor, like: Tensor) -> Tensor:
     """Shape one value per view so that it broadcasts against ``like``."""
     return values.view(-1, *[1] * (like.ndim - 1))
+
+
+def sum_views(batch: Tensor) -> Tensor:
+    """Sum over the batch; large fields come one at a time, and then need no copy."""
+    return batch[0] if len(batch) == 1 else batch.sum(0)
+
+
+def accumulate(terms: Iterable[Tensor]) -> Tensor:
+    """Sum the terms into the first, holding one other at a time."""
+    return functools.reduce(Tensor.add_, terms)
 
 
 def norms(batch: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor, nn
 
+from bqnpm_torch.physics._tensors import sum_views
 from bqnpm_torch.physics.grid import Grid, check_positive
 
 
@@ -64,6 +65,7 @@ class Acquisition(nn.Module, ABC):
         """Return the Born data ``P G (x·u_in)``."""
         return self.detect(self.incident(views).mul_(x), views)
 
-    def scatter_once_transposed(self, data: Tensor, views: Tensor) -> Tensor:
-        """Apply the transpose of :meth:`scatter_once`; the result is one complex volume."""
-        return self.emit(data, views).mul_(self.incident(views)).sum(0)
+    def scatter_once_transposed(self, data: Tensor, views: Tensor, real: bool = False) -> Tensor:
+        """Apply the transpose of :meth:`scatter_once`: one complex volume, or its ``real`` part."""
+        volume = sum_views(self.emit(data, views).mul_(self.incident(views)))
+        return volume.real if real else volume

@@ -22,7 +22,7 @@ class Pupil(NamedTuple):
     harmonics: list[Tensor]  # Per image axis, (views, m): periods across the image.
     lateral: list[Tensor]  # Per image axis, (views, m).
     axial: Tensor  # (views, *block)
-    vectors: Tensor  # (views, *block, ndim), in the frame of the grid.
+    vectors: Tensor  # (views, block size, ndim), in the frame of the grid.
     weight: Tensor  # (views, *block): 1 / (2 k_z · image area), and zero where nothing is seen.
 
 
@@ -67,6 +67,11 @@ class Camera(Acquisition):
             )
         self._radius = self.wavenumber * min(self.na / medium_index, _STEEPEST_SINE)
         self._widths = [n * self.pixel_size_m / grid.voxel_size_m for n in self.image_shape]
+        # Harmonics on either side of the pupil's centre, or all that the pixels resolve.
+        self._reach = [
+            min(int(self._radius * width / (2 * math.pi) + 0.5), (n - 1) // 2)
+            for n, width in zip(self.image_shape, self._widths, strict=True)
+        ]
         store(self, dtype, _illumination=illumination * self.wavenumber, _rotation=rotation)
 
     @abstractmethod
@@ -109,24 +114,22 @@ class Camera(Acquisition):
         k_in = self._illumination[views]
         harmonics, lateral, sampled = [], [], []
         for axis, (n, width) in enumerate(zip(self.image_shape, self._widths, strict=True), 1):
-            spacing = 2 * math.pi / width
-            reach, nyquist = int(self._radius / spacing + 0.5), (n - 1) // 2
+            spacing, reach, nyquist = 2 * math.pi / width, self._reach[axis - 1], (n - 1) // 2
+            harmonic = centred(2 * reach + 1, k_in).expand(len(views), -1)
             if reach < nyquist:
-                harmonic = centred(2 * reach + 1, k_in) - (k_in[:, axis, None] / spacing).round()
-            else:
-                harmonic = centred(2 * nyquist + 1, k_in).expand(len(views), -1)
+                harmonic = harmonic - (k_in[:, axis, None] / spacing).round()
             harmonics.append(harmonic)
             lateral.append(k_in[:, axis, None] + harmonic * spacing)
             sampled.append(harmonic.abs() <= nyquist)
 
         across = _spread(lateral)
-        square = torch.stack(across).square().sum(0)
+        square = torch.stack(across).square_().sum(0)
         axial = (self.wavenumber**2 - square.clamp(max=self._radius**2)).sqrt()
-        vectors = torch.stack([axial, *across], -1).flatten(1, -2) @ self._rotation[views].mT
-        resolved = (vectors - self._incident_vectors(views)[:, None]).abs().amax(-1) <= math.pi
+        vectors = self._rotation[views] @ torch.stack([axial, *across], 1).flatten(2)
+        resolved = (vectors - self._incident_vectors(views)[..., None]).abs_().amax(1) <= math.pi
         seen = (square <= self._radius**2) & outer(sampled) & resolved.view_as(axial)
         weight = seen / (2 * math.prod(self._widths) * axial)
-        return Pupil(harmonics, lateral, axial, vectors.view(*axial.shape, -1), weight)
+        return Pupil(harmonics, lateral, axial, vectors.mT, weight)
 
     def _image_terms(self, views: Tensor, focus_m: float | Tensor) -> tuple[Tensor, Tensor]:
         """Return each coefficient's place in an image's FFT, and the factor it has there."""

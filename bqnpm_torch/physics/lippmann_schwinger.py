@@ -1,23 +1,34 @@
 """Multiple scattering."""
 
+import itertools
 import math
 import warnings
-from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from bqnpm_torch.errors import ConvergenceWarning, InputError
 from bqnpm_torch.physics._coarse import CoarseGrid
-from bqnpm_torch.physics._tensors import norms
+from bqnpm_torch.physics._tensors import accumulate, norms, per_view, store, sum_views
 from bqnpm_torch.physics.acquisition import Acquisition
 from bqnpm_torch.physics.green import Green
 from bqnpm_torch.physics.grid import check_positive
-from bqnpm_torch.physics.krylov import bicgstab
+from bqnpm_torch.physics.krylov import KrylovResult, bicgstab
 from bqnpm_torch.physics.model import ScatteringModel
 
 # A coarse grid must be at least this much coarser to repay the transfers.
 _WORTHWHILE_SPACING = 1.2
+# A cold solve overshoots its tolerance. A warm one would linger just under it, with an error that
+# lags behind x and slows an optimizer down, so it is held to this share.
+_WARM_TOLERANCE = 0.3
+
+
+class _Potential(NamedTuple):
+    """The unknown as complex numbers, on the volume's grid and on the solver's."""
+
+    fine: Tensor
+    solver: Tensor
 
 
 class LippmannSchwinger(ScatteringModel):
@@ -32,11 +43,17 @@ class LippmannSchwinger(ScatteringModel):
             about twice this.
         max_iter: The most BiCGSTAB iterations per solve.
         samples_per_wavelength: Solve for the scattered wave on a grid of this density, if that
-            is coarser than the volume's. Sources and data still come from every voxel. ``None``
-            solves on the volume's own grid.
+            is coarser than the volume's. Sources and data still come from every voxel. The gradient
+            then approximates that of the full model, a few times less closely than the data do.
+            ``None`` solves on the volume's own grid.
         max_stored_bytes: Memory for the fields that one call keeps for its backward pass, which
             solves again for the rest.
+        warm_start_bytes: Memory for each view's latest scattered wave on the solver's grid, from
+            which its next solve starts; views that do not fit start cold. Results then depend,
+            within ``tol``, on the calls before.
     """
+
+    _previous: Tensor
 
     def __init__(
         self,
@@ -46,9 +63,12 @@ class LippmannSchwinger(ScatteringModel):
         max_iter: int = 500,
         samples_per_wavelength: float | None = None,
         max_stored_bytes: int = 1 << 27,
+        warm_start_bytes: int = 0,
     ) -> None:
         super().__init__(acquisition)
         check_positive(tol=tol, max_iter=max_iter)
+        if samples_per_wavelength is not None:
+            check_positive(samples_per_wavelength=samples_per_wavelength)
         self.tol, self.max_iter, self.max_stored_bytes = tol, max_iter, max_stored_bytes
         shape, k, dtype = acquisition.grid.shape, acquisition.wavenumber, acquisition.dtype
         density = 2 * math.pi / k
@@ -62,62 +82,95 @@ class LippmannSchwinger(ScatteringModel):
         coarse = CoarseGrid(shape, spacing, k, dtype) if spacing >= _WORTHWHILE_SPACING else None
         self._coarse = coarse
         self._green = coarse.green if coarse else Green(shape, k, dtype)
+        fitting = max(0, int(warm_start_bytes)) // (
+            2 * dtype.itemsize * math.prod(self._green.shape)
+        )
+        previous = min(fitting, acquisition.n_views), *self._green.shape, 2
+        store(self, dtype, _previous=torch.zeros(previous, dtype=dtype, device="cpu"))
         self.to(acquisition.device)
 
     @torch.no_grad()
     def total_field(self, x: Tensor, incident: Tensor) -> Tensor:
         """Return ``u`` for a batch of incident fields, ``(views, *grid.shape)``."""
-        return self._solver(x)(incident)
+        return self._solve(self._potential(x), incident)
 
     def _predict(self, x: Tensor, views: Tensor, keep: bool) -> tuple[Tensor, list[Tensor]]:
-        solve, acquisition = self._solver(x), self.acquisition
-        data, fields = [], []
+        potential = self._potential(x)
+        data, kept = [], list(potential)
         room = self.max_stored_bytes if keep else 0
         for batch in views.split(self.batch_size):
-            field = solve(acquisition.incident(batch))
-            data.append(acquisition.detect(x * field, batch))
+            field = self._illuminate(potential, batch)
+            data.append(self.acquisition.detect(potential.fine * field, batch))
             room -= field.nbytes
             if room >= 0:
-                fields.append(field)
-        return torch.cat(data), fields
+                kept.append(field)
+        return torch.cat(data), kept
 
     def _transposed(self, x: Tensor, views: Tensor, data: Tensor, kept: list[Tensor]) -> Tensor:
-        solve, acquisition = self._solver(x), self.acquisition
-        total = data.new_zeros(x.shape)
-        batches = zip(views.split(self.batch_size), data.split(self.batch_size), strict=True)
-        for i, (batch, part) in enumerate(batches):
-            field = kept[i] if i < len(kept) else solve(acquisition.incident(batch))
-            product = solve(acquisition.emit(part, batch)).mul_(field)
-            total += product[0] if len(product) == 1 else product.sum(0)
-        return total
+        potential, fields = _Potential(*kept[:2]), kept[2:]
 
-    def _solver(self, x: Tensor) -> Callable[[Tensor], Tensor]:
-        """Return the map from incident to total fields for this potential."""
-        coarse, complex_dtype = self._coarse, x.dtype.to_complex()
-        on_solver_grid = (coarse.restrict(x[None]) if coarse else x).to(complex_dtype)
-        x = x.to(complex_dtype)
+        def term(i: int, batch: Tensor, part: Tensor) -> Tensor:
+            field = fields[i] if i < len(fields) else self._illuminate(potential, batch)
+            return sum_views(self._solve(potential, self.acquisition.emit(part, batch)).mul_(field))
 
-        def solve(incident: Tensor) -> Tensor:
-            sources, threshold = x * incident, self.tol * norms(incident)
-            if coarse is None:
-                return self._scattered(on_solver_grid, sources, threshold).add_(incident)
-            threshold *= math.sqrt(on_solver_grid.numel() / x.numel())
-            scattered = self._scattered(on_solver_grid, coarse.restrict(sources), threshold)
-            return coarse.interpolate(scattered).add_(incident)
+        batches = views.split(self.batch_size), data.split(self.batch_size)
+        return accumulate(map(term, itertools.count(), *batches))
 
-        return solve
+    def _potential(self, x: Tensor) -> _Potential:
+        fine = x.to(x.dtype.to_complex())
+        return _Potential(
+            fine, self._coarse.restrict(x[None])[0].to(fine) if self._coarse else fine
+        )
 
-    def _scattered(self, x: Tensor, sources: Tensor, threshold: Tensor) -> Tensor:
+    def _illuminate(self, x: _Potential, views: Tensor) -> Tensor:
+        return self._solve(x, self.acquisition.incident(views), views)
+
+    def _solve(self, x: _Potential, incident: Tensor, views: Tensor | None = None) -> Tensor:
+        """Return the total field; from a warm start if it is that of ``views``."""
+        coarse = self._coarse
+        sources = coarse.restrict(x.fine * incident) if coarse else x.fine * incident
+        threshold = self.tol * math.sqrt(x.solver.numel() / x.fine.numel()) * norms(incident)
+        if views is None or len(self._previous) == 0:
+            scattered = self._scattered(x.solver, sources, threshold).x
+        else:
+            scattered = self._scattered_again(x.solver, sources, threshold, views)
+        return (coarse.interpolate(scattered) if coarse else scattered).add_(incident)
+
+    def _scattered_again(
+        self, x: Tensor, sources: Tensor, threshold: Tensor, views: Tensor
+    ) -> Tensor:
+        previous = torch.view_as_complex(self._previous)
+        fits = views < len(previous)
+        start = torch.zeros_like(sources)
+        start[fits] = previous[views[fits]]
+        threshold = torch.where(norms(start) > 0, _WARM_TOLERANCE * threshold, threshold)
+        result = self._scattered(x, sources, threshold, start)
+        # A failed solve must not spoil the next one.
+        previous[views[fits]] = torch.where(per_view(result.converged, start), result.x, 0)[fits]
+        return result.x
+
+    def _scattered(
+        self, x: Tensor, sources: Tensor, threshold: Tensor, start: Tensor | None = None
+    ) -> KrylovResult:
         """Solve ``w − G (x·w) = G q`` for the wave that the sources ``q`` set off."""
 
         def operator(w: Tensor) -> Tensor:
             return w - self._green(x * w)
 
-        result = bicgstab(operator, self._green(sources), threshold, self.max_iter)
-        if self._coarse:
-            self.work.coarse_convolutions += len(sources) + result.products
+        if start is None:
+            result = bicgstab(operator, self._green(sources), threshold, self.max_iter)
         else:
-            self.work.convolutions += len(sources) + result.products
+            residual = self._green(sources.addcmul(x, start)).sub_(start)
+            result = bicgstab(operator, residual, threshold, self.max_iter)
+            result.x.add_(start)
+        self._record(result)
+        return result
+
+    def _record(self, result: KrylovResult) -> None:
+        if self._coarse:
+            self.work.coarse_convolutions += len(result.x) + result.products
+        else:
+            self.work.convolutions += len(result.x) + result.products
         if failures := int((~result.converged).sum()):
             self.work.unconverged_solves += failures
             warnings.warn(
@@ -126,4 +179,3 @@ class LippmannSchwinger(ScatteringModel):
                 ConvergenceWarning,
                 stacklevel=2,
             )
-        return result.x

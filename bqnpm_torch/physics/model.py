@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from bqnpm_torch.errors import InputError
+from bqnpm_torch.physics._tensors import accumulate
 from bqnpm_torch.physics.acquisition import Acquisition
 
 Views = Sequence[int] | Tensor | None
@@ -79,7 +80,7 @@ class ScatteringModel(nn.Module, ABC):
 
     @abstractmethod
     def _transposed(self, x: Tensor, views: Tensor, data: Tensor, kept: list[Tensor]) -> Tensor:
-        """Apply the transpose of the Jacobian at ``x``; the result is one complex volume."""
+        """Apply the transpose of the Jacobian at ``x``; a real ``x`` needs only the real part."""
 
 
 class _Scattering(torch.autograd.Function):
@@ -112,12 +113,11 @@ class Born(ScatteringModel):
         return torch.cat([self.acquisition.scatter_once(x, batch) for batch in batches]), []
 
     def _transposed(self, x: Tensor, views: Tensor, data: Tensor, kept: list[Tensor]) -> Tensor:
-        total = data.new_zeros(x.shape)
-        for batch, part in zip(
-            views.split(self.batch_size), data.split(self.batch_size), strict=True
-        ):
-            total += self.acquisition.scatter_once_transposed(part, batch)
-        return total
+        batches = zip(views.split(self.batch_size), data.split(self.batch_size), strict=True)
+        return accumulate(
+            self.acquisition.scatter_once_transposed(part, batch, real=not x.is_complex())
+            for batch, part in batches
+        )
 
 
 class Rytov(Born):

@@ -11,6 +11,9 @@ from bqnpm_torch.physics._nufft import FourierSampler
 from bqnpm_torch.physics.camera import Camera, Pupil
 from bqnpm_torch.physics.grid import Grid
 
+# Pupil samples that share one transform of the volume.
+_BORN_SAMPLES = 1 << 20
+
 
 class RotatingSample(Camera):
     """One angle of the sample per view.
@@ -26,8 +29,6 @@ class RotatingSample(Camera):
         pixel_size_m: Pixel pitch at the sample; by default the voxel size.
         na: Numerical aperture. Waves beyond ``sin θ = 0.95`` are left out whatever its value.
     """
-
-    born_batch_size = 32
 
     def __init__(
         self,
@@ -59,29 +60,33 @@ class RotatingSample(Camera):
             na=na,
             dtype=dtype,
         )
-        self._sampler = FourierSampler(grid.shape, dtype)
+        k = self.wavenumber
+        widest_transfer = 2 * k * math.sin(math.asin(self._radius / k) / 2)
+        self._source_spectrum = FourierSampler(grid.shape, k, dtype)
+        self._sample_spectrum = FourierSampler(grid.shape, min(widest_transfer, math.pi), dtype)
+        self.born_batch_size = max(1, _BORN_SAMPLES // math.prod(2 * r + 1 for r in self._reach))
 
     def scatter_once(self, x: Tensor, views: Tensor) -> Tensor:
         # The Fourier diffraction theorem: every view samples the same spectrum of x.
         weight, seen, frequencies = self._ewald_caps(views)
-        samples = self._sampler(x[None], frequencies[None])[0]
+        samples = self._sample_spectrum(x[None], frequencies)[0]
         return weight * torch.zeros_like(weight).masked_scatter_(seen, samples)
 
-    def scatter_once_transposed(self, data: Tensor, views: Tensor) -> Tensor:
+    def scatter_once_transposed(self, data: Tensor, views: Tensor, real: bool = False) -> Tensor:
         weight, seen, frequencies = self._ewald_caps(views)
-        return self._sampler.transposed((weight * data)[seen][None], frequencies[None])[0]
+        return self._sample_spectrum.transposed((weight * data)[seen][None], frequencies, real)[0]
 
     def _ewald_caps(self, views: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         pupil = self._pupil(views)
         seen = pupil.weight > 0
-        transfer = pupil.vectors.flatten(1, -2) - self._incident_vectors(views)[:, None]
-        return 1j * pupil.weight, seen, transfer[seen.flatten(1)]
+        transfer = pupil.vectors - self._incident_vectors(views)[:, None]
+        return 1j * pupil.weight, seen, transfer[seen.flatten(1)][None]
 
     def _transform(self, sources: Tensor, pupil: Pupil) -> Tensor:
-        return self._sampler(sources, pupil.vectors.flatten(1, -2)).view_as(pupil.axial)
+        return self._source_spectrum(sources, pupil.vectors).view_as(pupil.axial)
 
     def _transform_transposed(self, data: Tensor, pupil: Pupil) -> Tensor:
-        return self._sampler.transposed(data.flatten(1), pupil.vectors.flatten(1, -2))
+        return self._source_spectrum.transposed(data.flatten(1), pupil.vectors)
 
 
 def _camera_to_sample(angles: Tensor, tilt_rad: float) -> Tensor:

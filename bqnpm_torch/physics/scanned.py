@@ -7,13 +7,20 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from bqnpm_torch.errors import InputError
-from bqnpm_torch.physics._tensors import cis
+from bqnpm_torch.physics._convolution import midpoints
+from bqnpm_torch.physics._tensors import cis, store
 from bqnpm_torch.physics.camera import Camera, Pupil
 from bqnpm_torch.physics.grid import Grid, centred
+
+# Relative size of the axial modes that are left out.
+_AXIAL_CUTOFF = 1e-6
 
 
 class ScannedIllumination(Camera):
     """One tilted plane wave per view. The pupil's frequencies come from a small matrix DFT.
+
+    The pupil spans a narrow band of ``k_z``, so the volume is first reduced along z to the few
+    modes that make up every ``exp(−i k_z z)`` in that band.
 
     Args:
         illumination: ``(views, ndim)`` unit vectors in the order of the grid's axes, z first.
@@ -21,6 +28,9 @@ class ScannedIllumination(Camera):
         pixel_size_m: Pixel pitch at the sample; by default the voxel size.
         na: Numerical aperture. Waves beyond ``sin θ = 0.95`` are left out whatever its value.
     """
+
+    _modes: Tensor
+    _mode_series: Tensor
 
     def __init__(
         self,
@@ -54,20 +64,29 @@ class ScannedIllumination(Camera):
             na=na,
             dtype=dtype,
         )
+        lowest = math.sqrt(self.wavenumber**2 - self._radius**2)
+        self._band_centre = (self.wavenumber + lowest) / 2
+        self._band_half_width = self._radius**2 / (4 * self._band_centre)
+        modes, series = _axial_modes(grid.shape[0], self._band_centre, self._band_half_width)
+        store(self, dtype, _modes=modes, _mode_series=series)
 
     def _transform(self, sources: Tensor, pupil: Pupil) -> Tensor:
         *rows, columns = self._lateral_matrices(pupil)
-        planes = (sources.flatten(1, -2) @ columns.mT).unflatten(1, sources.shape[1:-1])
+        modes = torch.view_as_complex(self._modes).T.expand(len(sources), -1, -1)
+        planes = (modes @ sources.flatten(2)).view(len(sources), -1, sources.shape[-1])
+        planes = (planes @ columns.mT).unflatten(1, (-1, *sources.shape[2:-1]))
         if rows:
             planes = rows[0][:, None] @ planes
-        return planes.mul_(self._axial_phases(pupil)).sum(1)
+        return planes.mul_(self._mode_weights(pupil)).sum(1)
 
     def _transform_transposed(self, data: Tensor, pupil: Pupil) -> Tensor:
         *rows, columns = self._lateral_matrices(pupil)
-        planes = self._axial_phases(pupil).mul_(data[:, None])
+        modes = torch.view_as_complex(self._modes).expand(len(data), -1, -1)
+        planes = self._mode_weights(pupil).mul_(data[:, None])
         if rows:
             planes = rows[0].mT[:, None] @ planes
-        return (planes.flatten(1, -2) @ columns).view(-1, *self.grid.shape)
+        planes = (planes.flatten(1, -2) @ columns).view(len(data), modes.shape[2], -1)
+        return (modes @ planes).view(-1, *self.grid.shape)
 
     def _lateral_matrices(self, pupil: Pupil) -> list[Tensor]:
         sizes = self.grid.shape[1:]
@@ -75,9 +94,25 @@ class ScannedIllumination(Camera):
             cis(-k[..., None] * centred(n, k)) for k, n in zip(pupil.lateral, sizes, strict=True)
         ]
 
-    def _axial_phases(self, pupil: Pupil) -> Tensor:
-        z = centred(self.grid.shape[0], pupil.axial).view(-1, *[1] * (self.grid.ndim - 1))
-        return cis(-z * pupil.axial[:, None])
+    def _mode_weights(self, pupil: Pupil) -> Tensor:
+        """Return ``(views, modes, *block)``: each wave's share in each axial mode."""
+        place = (pupil.axial.flatten(1)[:, None] - self._band_centre) / self._band_half_width
+        real, imaginary = self._mode_series.unbind(-1)
+        degrees = torch.arange(real.shape[1], dtype=place.dtype, device=place.device)
+        chebyshev = (degrees[:, None] * place.clamp(-1, 1).acos()).cos_()
+        weights = torch.complex(real @ chebyshev, imaginary @ chebyshev)
+        return weights.unflatten(2, pupil.axial.shape[1:]).contiguous()
+
+
+def _axial_modes(depth: int, centre: float, half_width: float) -> tuple[Tensor, Tensor]:
+    """Factor ``exp(−i (centre + t·half_width) z)`` into modes in z and Chebyshev series in t."""
+    angles = midpoints(math.ceil(1.2 * half_width * depth / 2) + 16)
+    waves = cis(-torch.outer(centred(depth), centre + half_width * angles.cos()))
+    analysis = torch.outer(angles, torch.arange(len(angles), device="cpu")).cos() * 2 / len(angles)
+    analysis[:, 0] /= 2
+    modes, sizes, series = torch.linalg.svd(waves @ analysis.to(waves), full_matrices=False)
+    kept = sizes > _AXIAL_CUTOFF * sizes[0]
+    return (modes * sizes)[:, kept].resolve_conj(), series[kept].resolve_conj()
 
 
 def illumination_cone(n_views: int, half_angle_rad: float, ndim: int = 3) -> Tensor:

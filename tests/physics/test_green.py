@@ -6,7 +6,7 @@ import torch
 from scipy import integrate, special
 
 from benchmarks.partial_waves import voxel_centres
-from bqnpm_torch.physics import Green, green
+from bqnpm_torch.physics import Green, _convolution, green
 
 SHAPES = [(6, 6), (5, 8), (1, 9), (4, 4, 4), (3, 7, 6), (5, 1, 2)]
 
@@ -17,12 +17,19 @@ def free_space(distance, k, ndim):
     return np.exp(1j * k * distance) / (4 * math.pi * distance)
 
 
+@pytest.fixture(params=["by size", "slabs"])
+def method(request, monkeypatch):
+    """Also send small volumes down the path of large ones, in slabs that do not divide them."""
+    if request.param == "slabs":
+        monkeypatch.setattr(_convolution, "_LARGEST_FOLDED", 0)
+        monkeypatch.setattr(_convolution, "_SLAB", 700)
+
+
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
-@pytest.mark.parametrize("slab", [1, 600, 1 << 18])
-def test_equals_the_dense_convolution_with_its_kernel(shape, slab, monkeypatch):
-    monkeypatch.setattr(green, "_SLAB", slab)
+def test_equals_the_dense_convolution_with_its_kernel(shape, method):
     voxels = np.indices(shape).reshape(len(shape), -1)
-    matrix = green._kernel(shape, 0.9)[tuple(np.abs(voxels[:, :, None] - voxels[:, None]))]
+    offsets = np.abs(voxels[:, :, None] - voxels[:, None])
+    matrix = green._kernel(shape, 0.9).numpy()[tuple(offsets)]
     sources = torch.randn(3, *shape, dtype=torch.complex128)
     before = sources.clone()
     fields = Green(shape, 0.9, torch.float64)(sources)
@@ -58,6 +65,6 @@ def test_the_2d_spectrum_is_smooth_where_it_meets_the_wavenumber():
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
-def test_runs_on_another_device(shape):
+def test_runs_on_another_device(shape, method):
     fields = Green(shape, 0.9).to("meta")(torch.empty(2, *shape, dtype=torch.cfloat, device="meta"))
     assert (fields.device.type, fields.shape) == ("meta", (2, *shape))
