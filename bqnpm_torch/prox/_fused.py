@@ -5,6 +5,7 @@ import functools
 import math
 import os
 import threading
+from collections.abc import Sequence
 from ctypes import c_double, c_int64, c_void_p
 
 import torch
@@ -21,6 +22,14 @@ _C_TYPES = {torch.float32: "float", torch.float64: "double"}
 _CHUNK, _GROUPS = 2048, 64  # as in the kernel
 _LARGEST_KEPT = 2**22  # entries; larger workspaces are freed after each solve
 _IMPORTED_BY = os.getpid()
+# The arguments of each entry point, after the problem.
+_SIGNATURES = {
+    "start": (),
+    "linearise": (c_double, c_void_p, c_void_p),
+    "penalty": (c_void_p,),
+    "roughness": (c_void_p,),
+    "ascend": (c_double, c_int64, c_void_p, c_void_p, c_void_p),
+}
 
 
 class _Problem(ctypes.Structure):
@@ -131,14 +140,15 @@ class FusedPasses:
         free_gram = sums[1 + rank :].view(rank, rank) / self._diagonal
         return Linearisation(sums[1 : 1 + rank], free_gram, sums[0] * self._diagonal)
 
-    def ascend(self, step: float, momentum: float, multiplier: Tensor) -> Tensor:
-        coordinates = self._sums(self._rank)
-        self._call("ascend", step, momentum, multiplier, coordinates)
-        problem = self._problem
-        problem.z, problem.previous_z = problem.previous_z, problem.z
-        problem.dual, problem.previous_dual = problem.previous_dual, problem.dual
-        self._dual, self._previous_dual = self._previous_dual, self._dual
-        return coordinates
+    def ascend(
+        self, step: float, momenta: Sequence[float], multipliers: Tensor, inverse_jacobian: Tensor
+    ) -> Tensor:
+        multipliers, inverse_jacobian = multipliers.clone(), inverse_jacobian.contiguous()
+        schedule = (c_double * len(momenta))(*momenta)
+        self._call("ascend", step, len(momenta), schedule, multipliers, inverse_jacobian)
+        if len(momenta) % 2:
+            self._dual, self._previous_dual = self._previous_dual, self._dual
+        return multipliers
 
     def penalty(self) -> Tensor:
         sums = self._sums(2)
@@ -153,11 +163,12 @@ class FusedPasses:
     def _sums(self, *shape: int) -> Tensor:
         return self._v.new_empty(shape, dtype=torch.float64)
 
-    def _call(self, name: str, *arguments: float | Tensor) -> None:
-        values = [
-            c_void_p(a.data_ptr()) if isinstance(a, Tensor) else c_double(a) for a in arguments
-        ]
-        getattr(self._kernel, name)(ctypes.byref(self._problem), *values)
+    def _call(self, name: str, *arguments: float | Tensor | ctypes.Array) -> None:
+        function = getattr(self._kernel, name)
+        if function.argtypes is None:
+            function.argtypes = (c_void_p, *_SIGNATURES[name])
+        values = [a.data_ptr() if isinstance(a, Tensor) else a for a in arguments]
+        function(ctypes.byref(self._problem), *values)
 
 
 class _Workspace:

@@ -34,7 +34,7 @@ class Newton:
         self._size = size * math.sqrt(metric._diagonal_range[1])
         self.rank = 0 if metric.factors is None else len(metric.factors)
         self._identity = torch.eye(self.rank, dtype=torch.float64, device=v.device)
-        self._inverse_jacobian = self._error_form = self._identity
+        self._free_gram = self._error_form = self._identity
         if self.rank:
             # UᵀB⁻¹U
             self._error_form = metric._gram @ metric._inverse_root @ metric._inverse_root.T
@@ -46,26 +46,27 @@ class Newton:
         """``½‖x − v‖²_B``, and a bound on what an inexact multiplier adds to the duality gap.
 
         ``x(β)`` is exact for a problem whose gradient is off by ``Uφ``, so strong convexity bounds
-        the excess by ``½‖Uφ‖²`` in the metric ``B⁻¹``. The Jacobian here is kept for ``correct``.
+        the excess by ``½‖Uφ‖²`` in the metric ``B⁻¹``. The point's Jacobian is kept.
         """
         if not self.rank:
             return torch.stack([point.distance / 2, torch.zeros_like(point.distance)])
-        jacobian = self._identity.add(point.free_gram, alpha=self._sign)
-        self._inverse_jacobian = torch.linalg.inv_ex(jacobian).inverse
+        self._free_gram = point.free_gram
         residual = multiplier - point.coordinates
         distance = point.distance + self._sign * (point.coordinates @ point.coordinates)
         return torch.stack([distance, residual @ self._error_form @ residual]) / 2
 
-    def correct(self, multiplier: Tensor, coordinates: Tensor) -> Tensor:
-        """One step with the kept Jacobian: exact for as long as the active set holds."""
-        return multiplier.addmv(self._inverse_jacobian, coordinates - multiplier)
+    def inverse_jacobian(self) -> Tensor:
+        """``J⁻¹`` at the point last assessed."""
+        if not self.rank:
+            return self._identity
+        return torch.linalg.inv_ex(self._identity.add(self._free_gram, alpha=self._sign)).inverse
 
     def estimate(self, tol: float) -> Tensor:
         """Close to ``solve`` from zero, a pass sooner: the last step is taken on trust."""
         if not self.rank:
             return self.zero()
         multiplier, point = self._iterate(self.zero(), math.sqrt(tol), 0.0)
-        return self.correct(multiplier, point.coordinates)
+        return multiplier.addmv(self.inverse_jacobian(), point.coordinates - multiplier)
 
     def solve(self, multiplier: Tensor, tol: float, momentum: float = 0.0) -> Tensor:
         """Iterate until the excess is below ``tol · ½‖x − v‖²_B``, or only rounding is left."""
@@ -93,7 +94,7 @@ class Newton:
         by less than their rounding. The flag says that no further step can help.
         """
         downhill = point.coordinates - multiplier
-        direction = self._inverse_jacobian @ downhill
+        direction = self.inverse_jacobian() @ downhill
         initial = -(downhill @ direction).item()
         length = 1.0
         for _ in range(_MAX_BACKTRACKS if initial < 0 else 0):

@@ -7,6 +7,7 @@ With ``B = Σ + sign · UUᵀ``, a dual variable ``p`` and a multiplier ``β`` g
 ``z`` is linear in ``p``, so keeping the last two of each gives both at any extrapolated point.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import torch
@@ -44,10 +45,14 @@ class Passes(Protocol):
     def linearise(self, multiplier: Tensor, momentum: float = 0.0) -> Linearisation:
         """Form ``x`` at the dual point extrapolated by ``momentum``."""
 
-    def ascend(self, step: float, momentum: float, multiplier: Tensor) -> Tensor:
-        """Step to ``p = project(q + step · Kx)`` from the extrapolated point ``q`` and its ``x``.
+    def ascend(
+        self, step: float, momenta: Sequence[float], multipliers: Tensor, inverse_jacobian: Tensor
+    ) -> Tensor:
+        """For each momentum, step to ``p = project(q + step · Kx)`` from the extrapolated ``q``.
 
-        Returns ``Uᵀ(x − v)`` for the new ``p`` and the same multiplier.
+        ``multipliers`` stacks the previous ``β`` and the current one; the same pair is returned.
+        ``β`` is piecewise linear in ``p``, so it extrapolates as ``p`` does. After each step it
+        takes one Newton correction, which is exact for as long as the active set holds.
         """
 
     def penalty(self) -> Tensor:
@@ -98,16 +103,18 @@ class TorchPasses:
             free_gram = ((self._rows * free.flatten()) @ self._rows.T).double()
         return Linearisation(self._coordinates(change), free_gram, distance)
 
-    def ascend(self, step: float, momentum: float, multiplier: Tensor) -> Tensor:
-        assert self._prior is not None and self.dual is not None
-        x = self._clamped(self._unclamped(multiplier, momentum))
-        ahead = self._previous_dual.lerp_(self.dual, 1 + momentum)
-        ahead.add_(self._prior.transform(x), alpha=step)
-        self._previous_dual, self.dual = self.dual, self._prior.project(ahead)
-        self._previous_z, self._z = self._z, self._shifted(self._prior, self.dual)
-        if self._rows is None:
-            return self._nothing
-        return self._coordinates(self._clamped(self._unclamped(multiplier, 0.0)) - self._v)
+    def ascend(
+        self, step: float, momenta: Sequence[float], multipliers: Tensor, inverse_jacobian: Tensor
+    ) -> Tensor:
+        previous, multiplier = multipliers
+        for momentum in momenta:
+            ahead = previous.lerp(multiplier, 1 + momentum)
+            self._step(step, momentum, ahead)
+            if self._rows is not None:
+                change = self._clamped(self._unclamped(ahead, 0.0)) - self._v
+                correction = inverse_jacobian @ (self._coordinates(change) - ahead)
+                previous, multiplier = multiplier, ahead + correction
+        return torch.stack([previous, multiplier])
 
     def penalty(self) -> Tensor:
         assert self._prior is not None and self.dual is not None
@@ -121,6 +128,14 @@ class TorchPasses:
         assert prior is not None and factors is not None
         normal = (prior.adjoint(prior.transform(u.to(self._v) / diagonal)) for u in factors)
         return torch.stack([self._coordinates(column / diagonal) for column in normal])
+
+    def _step(self, step: float, momentum: float, multiplier: Tensor) -> None:
+        assert self._prior is not None and self.dual is not None
+        x = self._clamped(self._unclamped(multiplier, momentum))
+        ahead = self._previous_dual.lerp_(self.dual, 1 + momentum)
+        ahead.add_(self._prior.transform(x), alpha=step)
+        self._previous_dual, self.dual = self.dual, self._prior.project(ahead)
+        self._previous_z, self._z = self._z, self._shifted(self._prior, self.dual)
 
     def _shifted(self, prior: Prior, dual: Tensor) -> Tensor:
         return self._moved(self._v, prior.adjoint(dual), -float(prior.weight))

@@ -18,7 +18,7 @@ from bqnpm_torch.prox._tensors import as_real
 _DEFAULT_TOL = {torch.float32: 1e-4, torch.float64: 1e-9}
 # Dual steps between checks. A check costs about one step, so they are spaced out
 # while the gap is more than _FAR times its target, and in long runs.
-_SHORTEST_BLOCK, _LONGEST_BLOCK = 5, 20
+_SHORTEST_BLOCK, _LONGEST_BLOCK = 5, 40
 _FAR = 8
 # Past this condition number of Σ⁻¹B, a stale Jacobian can throw the multiplier far off.
 _STIFF = 1e3
@@ -151,9 +151,9 @@ class _DualAscent:
         iterations, lower_bound, warm = 0, -math.inf, dual is not None
         block = _SHORTEST_BLOCK
         while True:
-            for _ in range(min(block, max_iter - iterations)):
-                self._advance()
-                iterations += 1
+            block = min(block, max_iter - iterations)
+            self._advance(block)
+            iterations += block
             objective, gap, _ = self._certify()
             converged = gap <= self._tol * objective or objective <= self._negligible
             if converged or iterations >= max_iter:
@@ -172,22 +172,23 @@ class _DualAscent:
     def _start(self, dual: Tensor | None) -> None:
         self._passes.start(dual)
         self._age = 0
-        self._multiplier = self._newton.estimate(self._newton_tol)
-        self._previous_multiplier = self._multiplier
+        # The previous multiplier, and the current one.
+        self._multipliers = self._newton.estimate(self._newton_tol).repeat(2, 1)
 
-    def _advance(self) -> None:
-        momentum = self._age / (self._age + 4)
-        self._age += 1
-        if not self._newton.rank:
-            self._passes.ascend(self._step, momentum, self._multiplier)
+    def _advance(self, steps: int) -> None:
+        momenta = [age / (age + 4) for age in range(self._age, self._age + steps)]
+        self._age += steps
+        ascend, inverse = self._passes.ascend, self._newton.inverse_jacobian()
+        if not (self._exact and self._newton.rank):
+            self._multipliers = ascend(self._step, momenta, self._multipliers, inverse)
             return
-        # β is piecewise linear in p, so it extrapolates as p does.
-        ahead = self._previous_multiplier.lerp(self._multiplier, 1 + momentum)
-        if self._exact:
-            ahead = self._newton.solve(ahead, self._eps**2, momentum)
-        coordinates = self._passes.ascend(self._step, momentum, ahead)
-        self._previous_multiplier = self._multiplier
-        self._multiplier = ahead if self._exact else self._newton.correct(ahead, coordinates)
+        previous, multiplier = self._multipliers
+        for momentum in momenta:
+            guess = previous.lerp(multiplier, 1 + momentum)
+            previous, multiplier = multiplier, self._newton.solve(guess, self._eps**2, momentum)
+            # Two equal multipliers extrapolate to themselves.
+            ascend(self._step, [momentum], multiplier.repeat(2, 1), inverse)
+        self._multipliers = torch.stack([previous, multiplier])
 
     def _certify(self) -> _Certificate:
         if not self._exact:
@@ -195,12 +196,13 @@ class _DualAscent:
             if certificate.excess <= 0.1 * max(certificate.gap, self._tol * certificate.objective):
                 return certificate
             self._exact = True
-        self._multiplier = self._newton.solve(self._multiplier, self._eps**2)
+        self._multipliers[1] = self._newton.solve(self._multipliers[1], self._eps**2)
         return self._measure()
 
     def _measure(self) -> _Certificate:
-        point = self._passes.linearise(self._multiplier)
-        values = torch.cat([self._newton.assess(self._multiplier, point), self._passes.penalty()])
+        multiplier = self._multipliers[1]
+        point = self._passes.linearise(multiplier)
+        values = torch.cat([self._newton.assess(multiplier, point), self._passes.penalty()])
         distance, excess, norm, pairing = values.tolist()
         if not math.isfinite(distance + norm + pairing):
             raise InputError(

@@ -353,6 +353,37 @@ static void roughness_chunk(const Problem *P, int64_t start, const void *unused,
     }
 }
 
+/* One dual step. The new dual and z replace the previous ones. out = U^T (x - v).
+ *
+ * Three stages chase each other through memory. x is formed `lag` chunks ahead, over the previous
+ * z; the dual update reads it; the new z, which looks back at the dual, then overwrites it. The
+ * first `lag` chunks of a thread's part border on another's, so they start early and finish late.
+ */
+LOOP void sweep(const Problem *P, double step, double momentum, const double *multiplier,
+                double *out)
+{
+    int64_t lag = 0;
+    EACH_AXIS lag = MAX(lag, (P->stride[a] + CHUNK - 1) / CHUNK);
+    const int64_t count = chunks(P), parts = MAX(1, MIN(P->threads, count / 2));
+#pragma omp parallel num_threads(P->threads) if (parts > 1)
+    for (int phase = 0; phase < 3; phase++) {
+#pragma omp for schedule(static)
+        for (int64_t part = 0; part < parts; part++) {
+            const int64_t first = count * part / parts, end = count * (part + 1) / parts;
+            const int64_t head = MIN(first + lag, end);
+            real *x = P->previous_z;
+            for (int64_t c = first; c < (phase == 1 ? end : head); c++) {
+                const int64_t lead = (phase == 1 ? c + lag : c) * CHUNK;
+                if (phase < 2 && lead < end * CHUNK)
+                    primal(P, lead, momentum, multiplier, x + lead);
+                if (phase == 1) update_dual(P, c * CHUNK, step, momentum, x + c * CHUNK);
+                if (phase == 2 || c >= head) finish_step(P, c, multiplier);
+            }
+        }
+    }
+    add_rows(P->partial, count, P->rank, out);
+}
+
 /* ---- Entry points ---- */
 
 void start(const Problem *P)
@@ -379,32 +410,28 @@ void roughness(const Problem *P, double *out)
     mirror(out, P->rank);
 }
 
-/* One dual step. The new dual and z replace the previous ones. out = U^T (x - v).
- *
- * Three stages chase each other through memory. x is formed `lag` chunks ahead, over the previous
- * z; the dual update reads it; the new z, which looks back at the dual, then overwrites it. The
- * first `lag` chunks of a thread's part border on another's, so they start early and finish late.
- */
-void ascend(const Problem *P, double step, double momentum, const double *multiplier, double *out)
+/* Takes `count` steps. Each swaps the current buffers with the previous ones, and corrects the
+ * multiplier. `multipliers` holds the previous one, then the current one. */
+void ascend(Problem *P, double step, int64_t count, const double *momenta, double *multipliers,
+            const double *inverse_jacobian)
 {
-    int64_t lag = 0;
-    EACH_AXIS lag = MAX(lag, (P->stride[a] + CHUNK - 1) / CHUNK);
-    const int64_t count = chunks(P), parts = MAX(1, MIN(P->threads, count / 2));
-#pragma omp parallel num_threads(P->threads) if (parts > 1)
-    for (int phase = 0; phase < 3; phase++) {
-#pragma omp for schedule(static)
-        for (int64_t part = 0; part < parts; part++) {
-            const int64_t first = count * part / parts, end = count * (part + 1) / parts;
-            const int64_t head = MIN(first + lag, end);
-            real *x = P->previous_z;
-            for (int64_t c = first; c < (phase == 1 ? end : head); c++) {
-                const int64_t lead = (phase == 1 ? c + lag : c) * CHUNK;
-                if (phase < 2 && lead < end * CHUNK)
-                    primal(P, lead, momentum, multiplier, x + lead);
-                if (phase == 1) update_dual(P, c * CHUNK, step, momentum, x + c * CHUNK);
-                if (phase == 2 || c >= head) finish_step(P, c, multiplier);
-            }
+    const int64_t rank = P->rank;
+    double ahead[rank + 1], coordinates[rank + 1];
+    for (int64_t k = 0; k < count; k++) {
+        for (int64_t i = 0; i < rank; i++) {
+            const double current = multipliers[rank + i];
+            ahead[i] = current + momenta[k] * (current - multipliers[i]);
+            multipliers[i] = current;
         }
+        sweep(P, step, momenta[k], ahead, coordinates);
+        for (int64_t i = 0; i < rank; i++) {
+            double correction = 0;
+            for (int64_t j = 0; j < rank; j++)
+                correction += inverse_jacobian[i * rank + j] * (coordinates[j] - ahead[j]);
+            multipliers[rank + i] = ahead[i] + correction;
+        }
+        real *z = P->z, *dual = P->dual;
+        P->z = P->previous_z, P->previous_z = z;
+        P->dual = P->previous_dual, P->previous_dual = dual;
     }
-    add_rows(P->partial, count, P->rank, out);
 }

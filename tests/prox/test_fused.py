@@ -40,11 +40,16 @@ def test_every_pass_matches_torch(shape, options, rank, sign, dtype, isotropic, 
     prior = TotalVariation(0.4, isotropic, **options)
     problem = v, random_metric(v, rank, sign), prior, Box(-0.5, 1.0)
     dual = prior.project(prior.transform(torch.randn_like(v)))
-    multiplier = torch.randn(rank, dtype=torch.float64)
+    multipliers = torch.randn(2, rank, dtype=torch.float64)
+    inverse_jacobian = torch.rand(rank, rank, dtype=torch.float64).T / 10
 
     def run(passes):
         passes.start(dual)
-        results = [passes.ascend(0.2, momentum, multiplier) for momentum in (0.0, 0.3, 0.6)]
+        results = [
+            passes.ascend(0.2, momenta, multipliers, inverse_jacobian)
+            for momenta in ([0.0, 0.2], [0.4], [0.5, 0.6])
+        ]
+        multiplier = results[-1][1]
         results += [*passes.linearise(multiplier, 0.5), passes.penalty(), passes.x, passes.dual]
         return [*results, passes.roughness()] if rank else results
 
