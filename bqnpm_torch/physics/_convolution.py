@@ -39,49 +39,54 @@ class RowsThenColumns(nn.Module):
 
     def forward(self, fields: Tensor) -> Tensor:
         spectrum = torch.view_as_complex(self._spectrum)
-        rows = torch.fft.fft(fields, n=spectrum.shape[0])
-        columns = torch.fft.fft(rows.mT, n=spectrum.shape[1]).mul_(spectrum)
-        columns = torch.fft.ifft(columns, norm="forward")[..., : fields.shape[1]]
-        return torch.fft.ifft(columns.mT, norm="forward")[..., : fields.shape[2]].contiguous()
+        return _convolve_planes(fields, spectrum, *_padding(fields, spectrum)).contiguous()
 
 
 class Slabs(nn.Module):
-    """For large volumes: one matrix product along the first axis, then FFTs of a few planes.
+    """For large volumes: a matrix product along the first axis, then a few planes at a time.
 
     The kernel is even, so ``n`` cosines and ``n`` sines diagonalise it along an axis of ``n``
-    voxels, and each pair shares a plane of the spectrum.
+    voxels. Cosines see only the even part of a field and sines the odd part, which halves the
+    product.
     """
 
-    _basis: Tensor
+    _analysis: Tensor
+    _synthesis: Tensor
     _spectrum: Tensor
 
     def __init__(self, kernel: Tensor, dtype: torch.dtype | None) -> None:
         super().__init__()
         depth, *plane = kernel.shape
-        phase = torch.outer(midpoints(depth), centred(depth))
-        basis = torch.stack([phase.cos(), phase.sin()], 1).flatten(0, 1)
+        analysis, synthesis = _half_bases(depth)
         spectrum = _spectrum(kernel, [midpoints(depth), *map(_padded_frequencies, plane)])
-        store(self, dtype, _basis=basis, _spectrum=spectrum.div_(spectrum.numel()))
+        spectrum = spectrum.div_(spectrum.numel()).mT
+        store(self, dtype, _analysis=analysis, _synthesis=synthesis, _spectrum=spectrum)
 
     def forward(self, fields: Tensor) -> Tensor:
-        _, depth, height, width = fields.shape
-        spectrum = torch.view_as_complex(self._spectrum).unsqueeze(1)
-        rows = max(1, _SLAB // (2 * spectrum[0].numel())) if fields.is_cpu else depth
-        modes = along(self._basis, fields, 1).view(-1, depth, 2, height, width)
-        padded = modes.new_zeros(len(modes), min(rows, depth), 2, *spectrum.shape[2:])
-        for slab, factor in zip(modes.split(rows, 1), spectrum.split(rows), strict=True):
-            work = padded[:, : len(factor)]
-            work[..., :height, :width] = slab
-            work = torch.fft.fft2(work).mul_(factor)
-            slab.copy_(torch.fft.ifft2(work, norm="forward")[..., :height, :width])
-        return along(self._basis.T, modes.flatten(1, 2), 1)
+        views, depth, *plane = fields.shape
+        half = (depth + 1) // 2
+        near, far = fields[:, :half], fields[:, -half:].flip(1)
+        parts = torch.view_as_real(torch.stack([near + far, near - far], 1))
+        real_modes = self._analysis @ parts.flatten(3)
+
+        modes = torch.view_as_complex(real_modes.view(views, 2, depth, *plane, 2))
+        spectrum = torch.view_as_complex(self._spectrum)
+        count = max(1, _SLAB // (2 * spectrum[0].numel())) if fields.is_cpu else depth
+        rows, columns = _padding(modes[:, :, :count], spectrum)
+        for slab, factor in zip(modes.split(count, 2), spectrum.split(count), strict=True):
+            used = len(factor)
+            slab.copy_(_convolve_planes(slab, factor, rows[:, :, :used], columns[:, :, :used]))
+
+        even, odd = torch.view_as_complex((self._synthesis.mT @ real_modes).view_as(parts)).unbind(
+            1
+        )
+        return torch.cat([even + odd, (even - odd)[:, : depth - half].flip(1)], 1)
 
 
 class Folded(nn.Module):
     """For small volumes of any size: cosines and sines along every axis, as matrix products.
 
-    Cosines see only the even part of a field, and sines only the odd part. So the volume is
-    folded into eight octants, one per choice of parities, which halves every product.
+    The volume is folded into eight octants, even or odd along each axis, as in :class:`Slabs`.
     """
 
     _unfold: Tensor
@@ -94,12 +99,8 @@ class Folded(nn.Module):
         shape = kernel.shape
         parities = torch.tensor(list(itertools.product((0, 1), repeat=3)), device="cpu")
         for axis, n in enumerate(shape):
-            position = centred(n)[: (n + 1) // 2]
-            phase = torch.outer(midpoints(n), position)
-            basis = torch.stack([phase.cos(), phase.sin()])[parities[:, axis]]
-            # The middle voxel of an odd axis lies in both halves.
-            halved = torch.where(position == 0, basis / 2, basis)
-            store(self, dtype, **{f"_analysis{axis}": halved, f"_synthesis{axis}": basis})
+            analysis, synthesis = (basis[parities[:, axis]] for basis in _half_bases(n))
+            store(self, dtype, **{f"_analysis{axis}": analysis, f"_synthesis{axis}": synthesis})
 
         numbers = torch.arange(2 * kernel.numel(), device="cpu").view(*shape, 2).movedim(-1, 0)
         corner = (..., *(slice((n + 1) // 2) for n in shape))
@@ -113,9 +114,8 @@ class Folded(nn.Module):
 
     def forward(self, fields: Tensor) -> Tensor:
         real = torch.view_as_real(fields).flatten(1)
-        octants = self._signs @ real.gather(1, self._fold.expand(len(real), -1)).view(
-            len(real), 8, -1
-        )
+        mirrored = real.gather(1, self._fold.expand(len(real), -1))
+        octants = self._signs @ mirrored.view(len(real), 8, -1)
         for view in octants.split(1 if fields.is_cpu else len(real)):
             view.copy_(self._convolved(view))
         real = (self._signs @ octants).flatten(1).gather(1, self._unfold.expand(len(real), -1))
@@ -139,6 +139,30 @@ class Folded(nn.Module):
 def midpoints(n: int) -> Tensor:
     """Return the centres of ``n`` equal parts of ``[0, π]``."""
     return (centred(n) + n / 2) * (math.pi / n)
+
+
+def _half_bases(n: int) -> tuple[Tensor, Tensor]:
+    """Return the cosines and the sines on half an axis, to analyse with and to synthesise with."""
+    position = centred(n)[: (n + 1) // 2]
+    phase = torch.outer(midpoints(n), position)
+    basis = torch.stack([phase.cos(), phase.sin()])
+    # The middle voxel of an odd axis lies in both halves.
+    return torch.where(position == 0, basis / 2, basis), basis
+
+
+def _padding(planes: Tensor, spectrum: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the zeros into which :func:`_convolve_planes` copies rows and columns."""
+    rows = planes.new_zeros(*planes.shape[:-1], spectrum.shape[-2])
+    return rows, planes.new_zeros(*planes.shape[:-2], *spectrum.shape[-2:])
+
+
+def _convolve_planes(planes: Tensor, spectrum: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """Filter the last two axes by a ``spectrum`` that has them swapped."""
+    height, width = planes.shape[-2:]
+    rows[..., :width] = planes
+    columns[..., :height] = torch.fft.fft(rows).mT
+    filtered = torch.fft.ifft(torch.fft.fft(columns).mul_(spectrum), norm="forward")
+    return torch.fft.ifft(filtered[..., :height].mT, norm="forward")[..., :width]
 
 
 def _padded_frequencies(n: int) -> Tensor:
