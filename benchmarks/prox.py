@@ -2,7 +2,7 @@
 
     python benchmarks/prox.py [--sizes 64 128]
 
-Needs scikit-image, PyProximal and a C compiler. Takes about a minute and a half on two cores.
+Needs scikit-image, PyProximal and a C compiler. Takes about a minute on two cores.
 """
 
 import argparse

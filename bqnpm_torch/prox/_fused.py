@@ -19,7 +19,7 @@ from bqnpm_torch.prox._prior import Prior, scaled_axes
 from bqnpm_torch.prox._total_variation import TotalVariation
 
 _C_TYPES = {torch.float32: "float", torch.float64: "double"}
-_CHUNK, _GROUPS = 2048, 64  # as in the kernel
+_CHUNK, _GROUPS = 8192, 64  # as in the kernel
 _LARGEST_KEPT = 2**22  # entries; larger workspaces are freed after each solve
 _IMPORTED_BY = os.getpid()
 # The arguments of each entry point, after the problem.

@@ -16,10 +16,8 @@ from bqnpm_torch.prox._prior import Prior, checked_weight
 from bqnpm_torch.prox._tensors import as_real
 
 _DEFAULT_TOL = {torch.float32: 1e-4, torch.float64: 1e-9}
-# Dual steps between checks. A check costs about one step, so they are spaced out
-# while the gap is more than _FAR times its target, and in long runs.
+# Dual steps between checks. A check costs about one step, and makes a GPU wait.
 _SHORTEST_BLOCK, _LONGEST_BLOCK = 5, 40
-_FAR = 8
 # Past this condition number of Σ⁻¹B, a stale Jacobian can throw the multiplier far off.
 _STIFF = 1e3
 
@@ -158,13 +156,12 @@ class _DualAscent:
             converged = gap <= self._tol * objective or objective <= self._negligible
             if converged or iterations >= max_iter:
                 return ProxResult(self._passes.x, converged, iterations, self._passes.dual)
-            block = iterations if gap > _FAR * self._tol * objective else iterations // 8
-            block = min(max(block, _SHORTEST_BLOCK), _LONGEST_BLOCK)
+            block = _next_block(iterations, gap, self._tol * objective)
             previous, lower_bound = lower_bound, objective - gap
             if warm and lower_bound < 0:
                 # Zero is a better dual point, and the exact one if the objective is zero.
                 self._start(None)
-                warm = False
+                warm, block = False, _SHORTEST_BLOCK
             elif lower_bound < previous - 16 * self._eps * objective:
                 self._age = 0  # the momentum overshot
                 self._exact = True
@@ -213,6 +210,12 @@ class _DualAscent:
         # What remains cannot be known to better than its rounding.
         gap = self._weight * max(norm - pairing, self._eps * norm) + excess
         return _Certificate(distance + self._weight * norm, gap, excess)
+
+
+def _next_block(iterations: int, gap: float, target: float) -> int:
+    """The steps until the gap meets its target, if it falls as fast as ``iterations⁻³``."""
+    needed = iterations * (math.cbrt(gap / target) - 1) if target > 0 else math.inf
+    return int(min(max(needed, _SHORTEST_BLOCK), _LONGEST_BLOCK))
 
 
 def _dual_curvature(passes: Passes, metric: LowRankMetric, bound: float) -> float:

@@ -13,7 +13,7 @@
 #include <stdint.h>
 #include <string.h>
 
-#define CHUNK 2048
+#define CHUNK 8192
 #define GROUPS 64
 #define SQRT(x) _Generic((x), float: sqrtf, double: sqrt)(x)
 #define ABS(x) _Generic((x), float: fabsf, double: fabs)(x)
@@ -228,7 +228,7 @@ LOOP void reduce(const Problem *P, Reducer *reducer, const void *argument, int64
                  double *out)
 {
     const int64_t count = chunks(P), groups = MIN(count, GROUPS);
-#pragma omp parallel for num_threads(P->threads) schedule(static) if (groups > 4)
+#pragma omp parallel for num_threads(P->threads) schedule(static) if (groups >= 4)
     for (int64_t g = 0; g < groups; g++) {
         double *sums = memset(P->partial + g * width, 0, width * sizeof(double));
         for (int64_t c = count * g / groups; c < count * (g + 1) / groups; c++)
@@ -388,7 +388,7 @@ LOOP void sweep(const Problem *P, double step, double momentum, const double *mu
 
 void start(const Problem *P)
 {
-#pragma omp parallel for num_threads(P->threads) schedule(static) if (chunks(P) > 4)
+#pragma omp parallel for num_threads(P->threads) schedule(static) if (chunks(P) >= 4)
     for (int64_t c = 0; c < chunks(P); c++) shift(P, c * CHUNK, P->dual, P->z);
 }
 

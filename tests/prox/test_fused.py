@@ -12,12 +12,12 @@ from bqnpm_torch.prox._passes import TorchPasses
 
 pytestmark = pytest.mark.usefixtures("kernel")
 
-# Several chunks with a ragged end; strides below, above and far above a chunk; idle axes.
+# Several chunks with a ragged end; strides below and above a chunk; idle axes.
 LAYOUTS = [
     ((9001,), {}),
     ((70, 131), {}),
-    ((2, 9000), {}),
-    ((7, 53, 47), {"spacing": [2, 1, 0.5]}),
+    ((2, 17000), {}),
+    ((11, 53, 47), {"spacing": [2, 1, 0.5]}),
     ((3, 50, 2, 40), {"dims": [3, 1]}),
     ((1, 7, 1), {}),
 ]
@@ -68,7 +68,7 @@ def test_a_solve_matches_torch(rank, random_metric, monkeypatch):
     torch.testing.assert_close(fused, plain, rtol=0, atol=1e-4)
 
 
-@pytest.mark.parametrize("shape", [(20, 40, 41), (2, 9000)], ids=str)
+@pytest.mark.parametrize("shape", [(31, 40, 41), (3, 17000)], ids=str)
 def test_threads_follow_torch_and_change_no_bit(shape, set_threads, random_metric):
     v = torch.randn(shape)
     problem = v, random_metric(v, 5), TotalVariation(0.3), Box(0.0)
@@ -85,7 +85,7 @@ def test_threads_follow_torch_and_change_no_bit(shape, set_threads, random_metri
 def test_a_forked_child_does_not_wait_for_its_parents_threads(set_threads):
     set_threads(2)
     # Large enough for the kernel to use threads, and too small for torch to.
-    v, prior = torch.randn(110, 110), TotalVariation(0.3)
+    v, prior = torch.randn(26_000), TotalVariation(0.3)
     expected = weighted_prox(v, prior=prior, max_iter=5).x
 
     def solve():
