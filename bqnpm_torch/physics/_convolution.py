@@ -15,7 +15,7 @@ from bqnpm_torch.physics.grid import centred
 # Padded samples transformed at once on a CPU: small enough to stay in its cache.
 _SLAB = 1 << 18
 # The mean edge up to which matrix products beat FFTs.
-_LARGEST_FOLDED = 56
+_LARGEST_FOLDED = 52
 
 
 def convolution(kernel: Tensor, dtype: torch.dtype | None) -> nn.Module:
@@ -65,9 +65,12 @@ class Slabs(nn.Module):
     def forward(self, fields: Tensor) -> Tensor:
         views, depth, *plane = fields.shape
         half = (depth + 1) // 2
-        near, far = fields[:, :half], fields[:, -half:].flip(1)
-        parts = torch.view_as_real(torch.stack([near + far, near - far], 1))
-        real_modes = self._analysis @ parts.flatten(3)
+        near, far = fields[:, :half], fields[:, -half:].flip(1).contiguous()
+        parts = fields.new_empty(views, 2, half, *plane)
+        torch.add(near, far, out=parts[:, 0])
+        torch.sub(near, far, out=parts[:, 1])
+        real_parts = torch.view_as_real(parts).flatten(3)
+        real_modes = self._analysis @ real_parts
 
         modes = torch.view_as_complex(real_modes.view(views, 2, depth, *plane, 2))
         spectrum = torch.view_as_complex(self._spectrum)
@@ -77,10 +80,12 @@ class Slabs(nn.Module):
             used = len(factor)
             slab.copy_(_convolve_planes(slab, factor, rows[:, :, :used], columns[:, :, :used]))
 
-        even, odd = torch.view_as_complex((self._synthesis.mT @ real_modes).view_as(parts)).unbind(
-            1
-        )
-        return torch.cat([even + odd, (even - odd)[:, : depth - half].flip(1)], 1)
+        torch.matmul(self._synthesis.mT, real_modes, out=real_parts)
+        even, odd = parts.unbind(1)
+        result = fields.new_empty(fields.shape)
+        result[:, -half:] = torch.sub(even, odd, out=far).flip(1)
+        torch.add(even, odd, out=result[:, :half])
+        return result
 
 
 class Folded(nn.Module):
@@ -113,7 +118,7 @@ class Folded(nn.Module):
         store(self, dtype, _fold=fold, _unfold=unfold, _signs=signs, _spectrum=spectrum)
 
     def forward(self, fields: Tensor) -> Tensor:
-        real = torch.view_as_real(fields).flatten(1)
+        real = torch.view_as_real(fields.resolve_conj()).flatten(1)
         mirrored = real.gather(1, self._fold.expand(len(real), -1))
         octants = self._signs @ mirrored.view(len(real), 8, -1)
         for view in octants.split(1 if fields.is_cpu else len(real)):

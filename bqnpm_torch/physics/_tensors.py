@@ -1,6 +1,7 @@
 """Batched tensor idioms that the operators share. Axis 0 is always the batch of views."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 
@@ -39,6 +40,17 @@ def sum_views(batch: Tensor) -> Tensor:
 def accumulate(terms: Iterable[Tensor]) -> Tensor:
     """Sum the terms into the first, holding one other at a time."""
     return functools.reduce(Tensor.add_, terms)
+
+
+def concatenate(batches: Iterable[Tensor], length: int) -> Tensor:
+    """Join batches as they come. Kept in a list, the small results would fragment the heap."""
+    batches = iter(batches)
+    first = next(batches)
+    joined, start = first.new_empty(length, *first.shape[1:]), 0
+    for batch in itertools.chain([first], batches):
+        joined[start : start + len(batch)] = batch
+        start += len(batch)
+    return joined
 
 
 def norms(batch: Tensor) -> Tensor:

@@ -95,6 +95,8 @@ class Camera(Acquisition):
 
     def from_pixels(self, images: Tensor, views: Tensor, focus_m: float | Tensor = 0.0) -> Tensor:
         """Return the data of images of ``u / u_in − 1`` taken ``focus_m`` behind the centre."""
+        if images.shape != (expected := (len(views), *self.image_shape)):
+            raise InputError(f"images must have shape {expected}, got {tuple(images.shape)}")
         index, factor = self._image_terms(views, focus_m)
         spectrum = torch.fft.fftn(images, dim=tuple(range(1, images.ndim)), norm="forward")
         return spectrum.flatten(1).gather(1, index).view_as(factor) * factor.conj()

@@ -1,12 +1,14 @@
 """Convolution with the outgoing Green's function of the Helmholtz equation."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
 from scipy import special
 from torch import Tensor, nn
 
+from bqnpm_torch.errors import InputError
 from bqnpm_torch.physics._convolution import convolution, midpoints
 from bqnpm_torch.physics._tensors import along
 
@@ -31,7 +33,27 @@ class Green(nn.Module):
 
     def forward(self, sources: Tensor) -> Tensor:
         """Return the fields that complex ``sources``, ``(batch, *shape)``, radiate."""
+        if sources.shape[1:] != self.shape or not sources.is_complex():
+            raise InputError(
+                f"sources must be a complex batch of fields of shape {self.shape}, got "
+                f"{sources.dtype} of shape {tuple(sources.shape)}"
+            )
+        if sources.requires_grad:
+            return _Symmetric.apply(sources, self._convolution)
         return self._convolution(sources)
+
+
+class _Symmetric(torch.autograd.Function):
+    """Differentiates a symmetric linear operator that works in place inside."""
+
+    @staticmethod
+    def forward(ctx: Any, fields: Tensor, operator: nn.Module) -> Tensor:
+        ctx.operator = operator
+        return operator(fields)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return _Symmetric.apply(gradient.conj(), ctx.operator).conj(), None
 
 
 def _kernel(shape: tuple[int, ...], k: float) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from bqnpm_torch.errors import ConvergenceWarning, InputError
 from bqnpm_torch.physics._coarse import CoarseGrid
-from bqnpm_torch.physics._tensors import accumulate, norms, per_view, store, sum_views
+from bqnpm_torch.physics._tensors import accumulate, concatenate, norms, per_view, store, sum_views
 from bqnpm_torch.physics.acquisition import Acquisition
 from bqnpm_torch.physics.green import Green
 from bqnpm_torch.physics.grid import check_positive
@@ -40,12 +40,13 @@ class LippmannSchwinger(ScatteringModel):
 
     Args:
         tol: Residual of each solve, relative to its incident field. The gradient's error is
-            about twice this.
+            about as large.
         max_iter: The most BiCGSTAB iterations per solve.
         samples_per_wavelength: Solve for the scattered wave on a grid of this density, if that
             is coarser than the volume's. Sources and data still come from every voxel. The gradient
             then approximates that of the full model, a few times less closely than the data do.
-            ``None`` solves on the volume's own grid.
+            Three or four suit a camera; data scattered backwards need five. ``None`` solves on the
+            volume's own grid.
         max_stored_bytes: Memory for the fields that one call keeps for its backward pass, which
             solves again for the rest.
         warm_start_bytes: Memory for each view's latest scattered wave on the solver's grid, from
@@ -96,15 +97,18 @@ class LippmannSchwinger(ScatteringModel):
 
     def _predict(self, x: Tensor, views: Tensor, keep: bool) -> tuple[Tensor, list[Tensor]]:
         potential = self._potential(x)
-        data, kept = [], list(potential)
-        room = self.max_stored_bytes if keep else 0
-        for batch in views.split(self.batch_size):
+        batch_bytes = min(self.batch_size, len(views)) * potential.fine.nbytes
+        room = self.max_stored_bytes // batch_bytes if keep else 0
+        fields: list[Tensor] = []
+
+        def data(batch: Tensor) -> Tensor:
             field = self._illuminate(potential, batch)
-            data.append(self.acquisition.detect(potential.fine * field, batch))
-            room -= field.nbytes
-            if room >= 0:
-                kept.append(field)
-        return torch.cat(data), kept
+            if len(fields) < room:
+                fields.append(field)
+            return self.acquisition.detect(potential.fine * field, batch)
+
+        joined = concatenate(map(data, views.split(self.batch_size)), len(views))
+        return joined, [*potential, *fields]
 
     def _transposed(self, x: Tensor, views: Tensor, data: Tensor, kept: list[Tensor]) -> Tensor:
         potential, fields = _Potential(*kept[:2]), kept[2:]

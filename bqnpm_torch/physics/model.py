@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from bqnpm_torch.errors import InputError
-from bqnpm_torch.physics._tensors import accumulate
+from bqnpm_torch.physics._tensors import accumulate, concatenate
 from bqnpm_torch.physics.acquisition import Acquisition
 
 Views = Sequence[int] | Tensor | None
@@ -109,8 +109,8 @@ class Born(ScatteringModel):
         return self.acquisition.born_batch_size or super().batch_size
 
     def _predict(self, x: Tensor, views: Tensor, keep: bool) -> tuple[Tensor, list[Tensor]]:
-        batches = views.split(self.batch_size)
-        return torch.cat([self.acquisition.scatter_once(x, batch) for batch in batches]), []
+        data = (self.acquisition.scatter_once(x, batch) for batch in views.split(self.batch_size))
+        return concatenate(data, len(views)), []
 
     def _transposed(self, x: Tensor, views: Tensor, data: Tensor, kept: list[Tensor]) -> Tensor:
         batches = zip(views.split(self.batch_size), data.split(self.batch_size), strict=True)

@@ -6,6 +6,7 @@ import torch
 from scipy import integrate, special
 
 from benchmarks.partial_waves import voxel_centres
+from bqnpm_torch.errors import InputError
 from bqnpm_torch.physics import Green, _convolution, green
 
 SHAPES = [(6, 6), (5, 8), (1, 9), (4, 4, 4), (3, 7, 6), (5, 1, 2)]
@@ -68,3 +69,24 @@ def test_the_2d_spectrum_is_smooth_where_it_meets_the_wavenumber():
 def test_runs_on_another_device(shape, method):
     fields = Green(shape, 0.9).to("meta")(torch.empty(2, *shape, dtype=torch.cfloat, device="meta"))
     assert (fields.device.type, fields.shape) == ("meta", (2, *shape))
+
+
+@pytest.mark.parametrize("shape", [(3, 4), (3, 2, 4)], ids=str)
+def test_is_differentiable(shape, method):
+    operator = Green(shape, 0.9, torch.float64)
+    sources = torch.randn(2, *shape, dtype=torch.complex128, requires_grad=True)
+    assert torch.autograd.gradcheck(operator, sources, fast_mode=True)
+    assert torch.autograd.gradgradcheck(operator, sources, fast_mode=True)
+
+
+@pytest.mark.parametrize("shape", [(3, 4), (3, 2, 4)], ids=str)
+def test_takes_transposed_and_conjugated_views(shape, method):
+    operator = Green(shape, 0.9)
+    sources = torch.randn(*shape, 2, dtype=torch.complex64).movedim(-1, 0).conj()
+    torch.testing.assert_close(operator(sources), operator(sources.resolve_conj().contiguous()))
+
+
+@pytest.mark.parametrize("sources", [torch.ones(1, 3, 4), torch.ones(1, 4, 3) + 0j])
+def test_refuses_fields_that_do_not_fit(sources):
+    with pytest.raises(InputError, match=r"complex batch of fields of shape \(3, 4\)"):
+        Green((3, 4), 0.9)(sources)

@@ -140,6 +140,18 @@ def test_antennas(ndim):
     assert_converges(errors)
 
 
+def test_a_coarse_grid_needs_five_samples_per_wavelength_for_antennas_all_round():
+    sample, grid = Ball((0, 0), 3 * WAVELENGTH, K, 1.43 / 1.333), Grid((96, 96), WAVELENGTH / 12)
+    ring = np.array([10 * WAVELENGTH * unit(math.sin(a), math.cos(a)) for a in range(25)])
+    array = AntennaArray(grid, ring[:4], ring, **OPTICS)
+    exact = [sample.scattered_point_source(source, ring) for source in ring[:4]]
+    four, five = (
+        error(LippmannSchwinger(array, samples_per_wavelength=n)(potential(sample, grid)), exact)
+        for n in (4, 5)
+    )
+    assert five < 0.005 < four
+
+
 @in_2d_and_3d
 @pytest.mark.parametrize("setup", [scanned, rotating])
 def test_born_holds_for_a_faint_sample_and_rytov_for_a_denser_one(ndim, setup):
