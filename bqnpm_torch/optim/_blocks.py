@@ -1,0 +1,77 @@
+"""Parameter tensors seen as the blocks of one real vector."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from bqnpm_torch.errors import InputError
+from bqnpm_torch.prox import Box, Prior
+
+
+class Block(NamedTuple):
+    """One parameter, its place in the vector, and its group's settings."""
+
+    param: Tensor
+    span: slice
+    lr: float
+    prior: Prior | None
+    constraint: Box | None
+
+    @property
+    def held(self) -> bool:
+        """Whether this step must leave the parameter as it is."""
+        return self.param.grad is None or self.lr == 0
+
+    def of(self, vector: Tensor) -> Tensor:
+        """Return this block of ``(..., size)`` vectors, shaped like the parameter."""
+        part, shape = vector[..., self.span], (*vector.shape[:-1], *self.param.shape)
+        return to_complex(part, shape) if self.param.is_complex() else part.reshape(shape)
+
+
+def find_blocks(groups: Iterable[dict[str, Any]]) -> list[Block]:
+    """Lay out every parameter that is not frozen."""
+    blocks, start = [], 0
+    for group in groups:
+        for param in group["params"]:
+            if param.requires_grad or param.grad is not None:
+                stop = start + param.numel() * (1 + param.is_complex())
+                settings = float(group["lr"]), group["prior"], group["constraint"]
+                blocks.append(Block(param, slice(start, stop), *settings))
+                start = stop
+    if len({block.param.device for block in blocks}) > 1:
+        raise InputError("all parameters of one optimizer must be on one device")
+    return blocks
+
+
+def project(blocks: Iterable[Block], vector: Tensor) -> Tensor:
+    """Move ``vector`` into the blocks' boxes, in place."""
+    for block in blocks:
+        if block.constraint is not None:
+            vector[block.span] = block.constraint.project(block.of(vector)).flatten()
+    return vector
+
+
+def flatten(tensors: Sequence[Tensor]) -> Tensor:
+    """Join tensors into a new real vector, in their widest precision and at least single."""
+    parts = [torch.view_as_real(t.resolve_conj()) if t.is_complex() else t for t in tensors]
+    vector = torch.cat([part.reshape(-1) for part in parts])
+    return vector.to(torch.promote_types(vector.dtype, torch.float32))
+
+
+def to_complex(pairs: Tensor, shape: Sequence[int]) -> Tensor:
+    """Undo :func:`flatten` for one complex tensor. It copies, as the pairs may be misaligned."""
+    pairs = pairs.reshape(*shape, 2)
+    return torch.complex(pairs[..., 0], pairs[..., 1])
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Return ``⟨a, b⟩`` in float64, where products of float32 values cannot underflow."""
+    return torch.dot(a.double(), b.double())
+
+
+def norm(a: Tensor) -> float:
+    a = a.double()
+    return math.sqrt(torch.dot(a, a))

@@ -1,0 +1,77 @@
+"""The proximal gradient step on a vector of blocks."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from bqnpm_torch.optim._blocks import Block, flatten
+from bqnpm_torch.optim._joint import JointPrior, joint_box
+from bqnpm_torch.optim._state import Stored
+from bqnpm_torch.prox import Box, LowRankMetric, Prior, weighted_prox
+
+
+class Metric(NamedTuple):
+    """``B = τI + sign · UUᵀ`` on the whole vector; ``factors`` holds the rows of ``Uᵀ``."""
+
+    tau: float
+    factors: Tensor | None = None
+    sign: int = 1
+
+
+class ProximalStep(Stored):
+    """Minimises ``⟨g, z − x⟩ + ½‖z − x‖²_B / lr + prior(z)`` over the constraint, warm-started."""
+
+    duals: dict[str, Tensor]
+    prox_iterations: int = 0
+
+    def __call__(self, x: Tensor, gradient: Tensor, metric: Metric) -> Tensor:
+        self.duals = getattr(self, "duals", {})
+        if metric.factors is not None and len(self.blocks) > 1:
+            result = self._jointly(x, gradient, metric)
+        else:
+            result = torch.empty_like(x)
+            for block in self.blocks:
+                if not block.held:
+                    result[block.span] = flatten([self._alone(block, x, gradient, metric)])
+        for block in self.blocks:
+            if block.held:
+                result[block.span] = x[block.span]
+        return result
+
+    def _alone(self, block: Block, x: Tensor, gradient: Tensor, metric: Metric) -> Tensor:
+        factors = None if metric.factors is None else block.of(metric.factors) * block.lr**-0.5
+        scaled = LowRankMetric(metric.tau / block.lr, factors, metric.sign)
+        target = block.of(x) - scaled.solve(block.of(gradient))
+        owner = f"{block.span.start} {_kind(block.prior)}"
+        return self._prox(owner, target, scaled, block.prior, block.constraint)
+
+    def _jointly(self, x: Tensor, gradient: Tensor, metric: Metric) -> Tensor:
+        assert metric.factors is not None
+        lr = torch.empty_like(x)
+        for block in self.blocks:
+            lr[block.span] = block.lr or max(other.lr for other in self.blocks)
+        scaled = LowRankMetric(metric.tau / lr, metric.factors * lr.rsqrt(), metric.sign)
+        prior, box = JointPrior(self.blocks, x), joint_box(self.blocks, x)
+        owner = " ".join(_kind(block.prior) for block in self.blocks)
+        return self._prox(owner, x - scaled.solve(gradient), scaled, prior, box)
+
+    def _prox(
+        self, owner: str, v: Tensor, metric: LowRankMetric, prior: Prior | None, box: Box | None
+    ) -> Tensor:
+        if prior is None and box is None:
+            return v
+        tol, max_iter = self.settings["prox_tol"], self.settings["prox_max_iter"]
+        dual = self.duals.get(owner)
+        result = weighted_prox(v, metric, prior, box, tol=tol, max_iter=max_iter, dual=dual)
+        if result.dual is not None:
+            self.duals[owner] = result.dual
+        self.prox_iterations += result.iterations
+        return result.x
+
+
+def _kind(prior: Prior | None) -> str:
+    """Name what a dual variable fits, as a group's prior may be replaced between steps."""
+    if prior is None or prior.weight == 0:
+        return "none"
+    return f"{type(prior).__name__}{getattr(prior, 'dims', '')}"
