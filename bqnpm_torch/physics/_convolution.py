@@ -108,7 +108,7 @@ class Folded(nn.Module):
             store(self, dtype, **{f"_analysis{axis}": analysis, f"_synthesis{axis}": synthesis})
 
         numbers = torch.arange(2 * kernel.numel(), device="cpu").view(*shape, 2).movedim(-1, 0)
-        corner = (..., *(slice((n + 1) // 2) for n in shape))
+        corner = tuple(slice(n) for n in (2, *((n + 1) // 2 for n in shape)))
         mirrors = [[axis + 1 for axis in range(3) if p[axis]] for p in parities.tolist()]
         fold = torch.stack([numbers.flip(axes)[corner] for axes in mirrors]).flatten()
         unfold = fold.new_empty(numbers.numel())
