@@ -59,7 +59,7 @@ class Ball:
         return np.arange(int(size + 4 * size ** (1 / 3) + 6))
 
     def _series(self, incident: np.ndarray, axis: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """Sum the response to regular waves of amplitudes ``incident``, symmetric about ``axis``."""
+        """Sum the response to regular waves of amplitudes ``incident`` around ``axis``."""
         m, size, n = self.relative_index, self.wavenumber * self.radius, self._orders
         j, dj = self._regular(n, size), self._regular(n, size, slope=True)
         h, dh = self._outgoing(n, size), self._outgoing(n, size, slope=True)
