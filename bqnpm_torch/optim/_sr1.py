@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bqnpm_torch.optim._blocks import dot
+from bqnpm_torch.optim._blocks import dot, norm
 
 FORMS = ("inverse", "printed")
 SIGNS = {"inverse": -1, "printed": 1}
@@ -44,12 +44,13 @@ def sr1(secant: Secant, alpha: float, gamma: float, form: str) -> tuple[float, T
         return alpha, None
     tau = min(mm / (gamma * sm), _TAU_MAX * alpha)
     # Both forms have u along m − τs: u = (m − τs) / √|⟨m − τs, s⟩|.
-    length = math.sqrt(max(mm - 2 * tau * sm + tau**2 * ss, 0))
-    denominator = SIGNS[form] * (sm - tau * ss)
+    # It cancels where m is nearly τs, so it is formed in float64 and measured as formed.
+    direction = torch.add(m.double(), s, alpha=-tau)
+    length, denominator = norm(direction), SIGNS[form] * float(dot(direction, s))
     if not denominator > _DELTA_1 * math.sqrt(ss) * length:
         return tau, None
     # B's smallest eigenvalue is τ − ‖u‖², and must survive the rounding of u.
     margin = max(_DELTA_1, 100 * torch.finfo(s.dtype).eps)
     if form == "inverse" and not length**2 < (1 - margin) * tau * denominator:
         return tau, None
-    return tau, torch.add(m, s, alpha=-tau).div_(math.sqrt(denominator))
+    return tau, direction.div_(math.sqrt(denominator)).to(s.dtype)
