@@ -4,7 +4,7 @@
 
 The cases take turns for the timing. For the memory each has a process of its own, which holds the
 data of all views and takes one view's gradient; what it adds counts from the end of the imports.
-Takes about a minute and a half; Unix only.
+Takes about two minutes; Unix only.
 """
 
 import math
@@ -21,7 +21,7 @@ from _scattering import gradient, paper_problem, print_table, shortest_times
 from bqnpm_torch.physics import Born, LippmannSchwinger
 
 DENSITIES = (3.0, None)
-ROUNDS = 3
+ROUNDS = 2
 
 
 class Case(NamedTuple):
@@ -74,7 +74,15 @@ def memory_rows(density: float | None) -> Iterator[list[object]]:
 
 def time_rows(density: float | None) -> Iterator[list[object]]:
     models, calls = zip(*(prepare(case, density) for case in CASES), strict=True)
-    times = shortest_times(calls, ROUNDS if density is None else 4 * ROUNDS)
+    # A small case that follows a large one starts with page faults, so it gets several tries.
+    rounds = [
+        [
+            shortest_times([call], 1 if case.size > 64 else 4)[0]
+            for case, call in zip(CASES, calls, strict=True)
+        ]
+        for _ in range(ROUNDS if density is None else 2 * ROUNDS)
+    ]
+    times = [min(tries) for tries in zip(*rounds, strict=True)]
     works = [model.work for model in models]
     counts = [(w.convolutions + w.coarse_convolutions) // w.view_gradients for w in works]
     for case, time, count in zip(CASES, times, counts, strict=True):
