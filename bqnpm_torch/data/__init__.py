@@ -5,10 +5,12 @@ from bqnpm_torch.data.fields import read_fields
 from bqnpm_torch.data.fresnel import read_fresnel
 from bqnpm_torch.data.measurement import AntennaScan, FieldStack
 from bqnpm_torch.data.reduction import bin_pixels, crop_pixels, select_views
+from bqnpm_torch.data.simulation import Simulation
 
 __all__ = [
     "AntennaScan",
     "FieldStack",
+    "Simulation",
     "bin_pixels",
     "crop_pixels",
     "read_fields",

@@ -1,14 +1,13 @@
 """Our own HDF5 file of fields, and any other with arrays under known names."""
 
 import dataclasses
-import os
-import uuid
 from collections.abc import Collection
 from pathlib import Path
 
 import h5py
 import numpy as np
 
+from bqnpm_torch._atomic import atomic
 from bqnpm_torch.data._files import PathLike, Variables, as_path, check_fits
 from bqnpm_torch.data.measurement import FieldStack
 from bqnpm_torch.errors import InputError
@@ -19,19 +18,11 @@ _VERSION = 1
 
 def write_fields(path: PathLike, stack: FieldStack) -> None:
     """Save ``stack`` as HDF5, one data set per attribute. The file appears whole or not at all."""
-    path = as_path(path)
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
-    try:
-        with h5py.File(partial, "w") as file:
-            file.attrs.update(format=_FORMAT, version=_VERSION)
-            for name in (field.name for field in dataclasses.fields(stack)):
-                if (value := getattr(stack, name)) is not None:
-                    file.create_dataset(name, data=value, fletcher32=np.ndim(value) > 0)
-        with partial.open("rb+") as written:
-            os.fsync(written.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with atomic(as_path(path)) as scratch, h5py.File(scratch, "w") as file:
+        file.attrs.update(format=_FORMAT, version=_VERSION)
+        for name in (field.name for field in dataclasses.fields(stack)):
+            if (value := getattr(stack, name)) is not None:
+                file.create_dataset(name, data=value, fletcher32=np.ndim(value) > 0)
 
 
 def load(path: Path, names: Collection[str]) -> Variables:

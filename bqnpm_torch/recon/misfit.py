@@ -23,6 +23,7 @@ class Misfit(nn.Module):
     data: Tensor
     mask: Tensor | None
     _weight: Tensor
+    _row: Tensor
 
     def __init__(self, model: ScatteringModel, data: Tensor, mask: Tensor | None = None) -> None:
         super().__init__()
@@ -43,17 +44,28 @@ class Misfit(nn.Module):
         self.register_buffer("data", data, persistent=False)
         self.register_buffer("mask", mask, persistent=False)
         self.register_buffer("_weight", 0.5 / energy, persistent=False)
+        self.register_buffer("_row", torch.arange(len(data), device=data.device), persistent=False)
 
-    def residual(self, predicted: Tensor, views: Tensor) -> Tensor:
-        """Return the complex difference between the model's data and those measured."""
-        return predicted - self.data[views]
+    def residual(self, predicted: Tensor, measured: Tensor, views: Tensor) -> Tensor:
+        """Return the complex difference, shaped like ``measured``, the data of ``views``."""
+        return predicted - measured
+
+    def keep(self, views: Sequence[int]) -> None:
+        """Free the data of all other views, which can then no longer be evaluated."""
+        index = torch.as_tensor(views, dtype=torch.long, device=self.data.device)
+        rows = self._row[index]
+        self.data, self._weight = self.data[rows], self._weight[rows]
+        self.mask = None if self.mask is None else self.mask[rows]
+        self._row = torch.full_like(self._row, len(index))
+        self._row[index] = torch.arange(len(index), device=index.device)
 
     def forward(self, x: Tensor, views: Tensor) -> Tensor:
         """Return the loss of each of ``views``, differentiably."""
-        residual = self.residual(self.model(x, views), views)
+        rows = self._row[views]
+        residual = self.residual(self.model(x, views), self.data[rows], views)
         if self.mask is not None:
-            residual = residual * self.mask[views]
-        return self._weight[views] * _energy(residual)
+            residual = residual * self.mask[rows]
+        return self._weight[rows] * _energy(residual)
 
     @torch.no_grad()
     def per_view(self, x: Tensor, views: Sequence[int] | None = None) -> Tensor:
@@ -62,7 +74,7 @@ class Misfit(nn.Module):
         return torch.cat(losses) if losses else self._weight[:0]
 
     def backward(self, x: Tensor, views: Sequence[int], scale: float) -> Tensor:
-        """Add the gradient of ``scale · Σ loss`` to ``x.grad`` a batch at a time; return that sum."""
+        """Add the gradient of ``scale · Σ loss`` to ``x.grad``, in batches; return that sum."""
         total = self._weight.new_zeros(())
         for batch in self._batches(views):
             loss = scale * self(x, batch).sum()
@@ -71,7 +83,7 @@ class Misfit(nn.Module):
         return total
 
     def _batches(self, views: Sequence[int] | None) -> Sequence[Tensor]:
-        views = range(len(self.data)) if views is None else views
+        views = range(len(self._row)) if views is None else views
         index = torch.as_tensor(views, dtype=torch.long, device=self.data.device)
         return index.split(self.model.batch_size) if len(index) else ()
 

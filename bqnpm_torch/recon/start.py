@@ -51,7 +51,7 @@ def _adjoint(model: Rytov, data: Tensor, like: Tensor) -> Tensor:
     total = torch.zeros_like(like)
     views = torch.arange(len(data), device=data.device)
     for batch, part in zip(*(t.split(model.batch_size) for t in (views, data)), strict=True):
-        total += model.acquisition.scatter_once_transposed(part.conj().resolve_conj(), batch).real
+        total += model.acquisition.scatter_once_transposed(part.conj_physical(), batch, real=True)
     return total
 
 

@@ -1,0 +1,36 @@
+defaults:
+  - _self_
+  - data: simulated
+  - model: lippmann_schwinger
+  - prior: tv
+  - optimizer: bqnpm
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+smoothing: 1.0  # A factor on the prior's weight.
+max_passes: 50  # Over the views, per stage.
+max_iterations: null  # Per stage, in place of max_passes.
+device: auto
+dtype: float32
+resume: null  # The folder of a run to go on with.
+checkpoint_seconds: 60
+monitor_every: null  # Iterations between full costs; by default within a quarter of the time.
+progress: true
+
+# What the paper's optimizers use on this experiment.
+paper:
+  alpha: 0.05
+  iterations: 100
+
+hydra:
+  run:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
+  sweep:
+    dir: outputs/sweep_${now:%Y-%m-%d_%H-%M-%S_%f}
+  # Hydra would write here before the folder is known to be free. The run saves config.yaml.
+  output_subdir: null
+  job:
+    chdir: false
+  help:
+    app_name: bqnpm-reconstruct
+    header: "Reconstruct a refractive index, e.g. ${hydra.help.app_name} +experiment=demo\n"

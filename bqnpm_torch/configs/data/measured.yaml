@@ -1,0 +1,28 @@
+kind: measured
+path: null
+
+# The arguments of bqnpm_torch.data.read_fields. A value here overrides the file's.
+wavelength_m: null
+pixel_size_m: null
+medium_index: null
+rotation_rad: null
+rotation_deg: null
+illumination: null
+tilt_rad: null
+tilt_deg: null
+focus_m: null
+na: null
+phase_only: null
+variables: null
+content: null
+amplitude_path: null
+background_path: null
+background_amplitude_path: null
+mask_path: null
+phase_scale_rad: null
+normal_view: null
+conjugate: false
+view_axis: 0
+view_step: 1
+crop_px: null
+binning: 1

@@ -1,0 +1,14 @@
+_target_: bqnpm_torch.BQNPM
+n_subsets: null  # One per view, up to 64 and within a memory budget.
+lr: 1.0
+alpha: null
+strategy: spread
+sr1: null
+gamma: 0.8
+momentum: 1.0
+adaptive: true
+variance_reduction: true
+tol: 1e-3
+prox_tol: 1e-4
+prox_max_iter: 20
+seed: 0

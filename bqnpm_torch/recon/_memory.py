@@ -1,0 +1,43 @@
+"""How much memory a problem needs, and how many subsets it can afford."""
+
+import math
+
+import psutil
+import torch
+
+from bqnpm_torch.errors import InputError
+from bqnpm_torch.recon.problem import Problem
+
+_MOST_SUBSETS = 64
+_FEWEST_SUBSETS = 8
+# For the optimizer's three volumes per subset. It is fixed, so results do not vary by machine.
+_SUBSET_BUDGET = 768 << 20
+# Real volumes at the peak of a gradient and a prox.
+_VOLUMES = {"lippmann_schwinger": 100, "born": 60, "rytov": 60}
+
+
+def default_subsets(problem: Problem) -> int:
+    """Return as many subsets as there are views, within a cap and a memory budget."""
+    affordable = _SUBSET_BUDGET // (12 * math.prod(problem.grid.shape))
+    most = min(_MOST_SUBSETS, max(_FEWEST_SUBSETS, affordable))
+    return math.ceil(problem.n_views / math.ceil(problem.n_views / most))
+
+
+def check_memory(problem: Problem, n_subsets: int) -> None:
+    """Refuse a problem that cannot fit, before anything large is made."""
+    settings = problem.settings
+    model, dtype, device = settings.model.name, settings.dtype, torch.device(settings.device)
+    volumes = _VOLUMES[model] + 6 * n_subsets  # A checkpoint copies the subsets' state.
+    needed = volumes * math.prod(problem.grid.shape) * dtype.itemsize + problem.data_bytes
+    if device.type == "cuda":
+        free = torch.cuda.mem_get_info(device)[0]
+    else:
+        free = psutil.virtual_memory().available
+    if needed > free:
+        size = "×".join(map(str, problem.grid.shape))
+        linear = ", model=rytov" * (model == "lippmann_schwinger")
+        raise InputError(
+            f"a grid of {size} with {n_subsets} subsets needs about {needed / 1e9:.1f} GB of "
+            f"memory, and {free / 1e9:.1f} GB are free; use a smaller grid (data.binning, "
+            f"data.crop_px, data.shape){linear} or a lower n_subsets"
+        )

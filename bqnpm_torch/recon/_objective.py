@@ -1,0 +1,65 @@
+"""A stage's loss, split into subsets and over ranks."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from bqnpm_torch.errors import ConvergenceWarning
+from bqnpm_torch.physics.model import Work
+from bqnpm_torch.recon._ranks import Ranks
+from bqnpm_torch.recon.problem import Stage
+
+
+class Evaluation(NamedTuple):
+    """A subset's loss, the work that it took on all ranks, and whether any raised each flag."""
+
+    loss: float
+    work: dict[str, int]
+    flags: list[bool]
+
+
+class Objective:
+    """``F_s`` is ``S / L`` times the sum over the views ``l ≡ s (mod S)``, whatever the ranks."""
+
+    def __init__(self, stage: Stage, n_subsets: int, ranks: Ranks) -> None:
+        self._misfit, self._prior, self._ranks = stage.misfit, stage.prior, ranks
+        self._n_views, self._n_subsets = stage.misfit.model.acquisition.n_views, n_subsets
+        # Dealing each subset from a different rank on evens out what does not divide.
+        self._views = [
+            view
+            for view in range(self._n_views)
+            if sum(divmod(view, n_subsets)) % ranks.size == ranks.rank
+        ]
+        if ranks.size > 1:
+            self._misfit.keep(self._views)
+
+    def backward(self, x: Tensor, subset: int, flags: Callable[[], Sequence[bool]]) -> Evaluation:
+        """Set ``x.grad`` to ``∇F_s``. All else rides on the gradient's one all-reduce."""
+        x.grad = torch.zeros_like(x)
+        work = self._misfit.model.work = Work()
+        views = [view for view in self._views if view % self._n_subsets == subset]
+        # Failed solves are counted here, and reported once.
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            loss = self._misfit.backward(x, views, self._n_subsets / self._n_views)
+        counts = dataclasses.asdict(work)
+        extras = torch.cat([loss[None], loss.new_tensor([*counts.values(), *flags()])])
+        if self._ranks.size > 1:
+            total = self._ranks.sum(torch.cat([x.grad.flatten(), extras]))
+            x.grad, extras = total[: x.numel()].view_as(x), total[x.numel() :]
+        value, *rest = extras.tolist()
+        done = dict(zip(counts, map(round, rest), strict=False))
+        return Evaluation(value, done, [flag > 0 for flag in rest[len(counts) :]])
+
+    def per_view(self, x: Tensor) -> Tensor:
+        """Return the loss of every view."""
+        losses = x.new_zeros(self._n_views)
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            losses[self._views] = self._misfit.per_view(x, self._views)
+        return self._ranks.sum(losses)
+
+    def penalty(self, x: Tensor) -> float:
+        return 0.0 if self._prior is None else float(self._prior(x))

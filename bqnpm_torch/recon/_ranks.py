@@ -1,0 +1,46 @@
+"""The processes that share a reconstruction."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+class Ranks:
+    """The default process group, or this process alone where there is none."""
+
+    def __init__(self) -> None:
+        joined = dist.is_available() and dist.is_initialized()
+        self.rank, self.size = (dist.get_rank(), dist.get_world_size()) if joined else (0, 1)
+
+    @property
+    def leads(self) -> bool:
+        return self.rank == 0
+
+    def sum(self, values: Tensor) -> Tensor:
+        """Add ``values`` over the ranks, in place."""
+        if self.size > 1:
+            try:
+                dist.all_reduce(values)
+            except RuntimeError as error:
+                raise ConnectionError("another rank has died or cannot be reached") from error
+        return values
+
+
+@contextmanager
+def launched_group(device: torch.device) -> Iterator[torch.device]:
+    """Join the group that ``torchrun`` describes, if any, and yield this rank's device."""
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+        yield device
+        return
+    if device.type == "cuda":
+        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+        torch.cuda.set_device(device)
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield device
+    finally:
+        dist.destroy_process_group()

@@ -1,0 +1,88 @@
+"""Antenna measurements at several frequencies."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import torch
+from scipy.constants import speed_of_light
+from torch import Tensor
+
+from bqnpm_torch.data import AntennaScan
+from bqnpm_torch.errors import InputError
+from bqnpm_torch.physics import AntennaArray, Grid
+from bqnpm_torch.physics.grid import check_positive
+from bqnpm_torch.recon.misfit import Misfit
+from bqnpm_torch.recon.problem import Problem, Stage
+from bqnpm_torch.recon.settings import Settings
+
+# On the total variation of the permittivity, with the region's width as the unit of length.
+_WEIGHT = 5e-3
+_SAMPLES_PER_WAVELENGTH = 12
+_FEWEST_VOXELS = 64
+# A lower frequency has only to bring the next one within reach.
+_PASSES_PER_FREQUENCY = 20
+
+
+def antenna_problem(
+    scan: AntennaScan,
+    settings: Settings | None = None,
+    *,
+    width_m: float = 0.15,
+    voxels: int | None = None,
+    max_frequency_hz: float | None = None,
+) -> Problem:
+    """Pose one stage per frequency, from the lowest up, starting with an empty region.
+
+    Args:
+        width_m: Side of the square about the origin that holds the targets.
+        voxels: Along each side; by default twelve per shortest wavelength, and 64 at least.
+        max_frequency_hz: Leave out the frequencies above this.
+    """
+    settings = settings or Settings()
+    if settings.model.name == "rytov":
+        raise InputError("the Rytov model needs a camera's images; use born for antennas")
+    frequencies = [float(f) for f in scan.frequencies_hz if f <= (max_frequency_hz or math.inf)]
+    if not frequencies:
+        raise InputError(
+            f"max_frequency_hz={max_frequency_hz:g} is below the lowest frequency, "
+            f"{scan.frequencies_hz[0]:g} Hz"
+        )
+    check_positive(width_m=width_m)
+    if voxels is None:
+        wavelengths = width_m * frequencies[-1] / speed_of_light
+        voxels = max(_FEWEST_VOXELS, math.ceil(_SAMPLES_PER_WAVELENGTH * wavelengths))
+    check_positive(voxels=voxels)
+    grid = Grid((voxels, voxels), width_m / voxels)
+    # Targets of high contrast scatter backwards, which a coarser grid would not resolve.
+    model = dataclasses.replace(settings.model, samples_per_wavelength=None)
+
+    def build(index: int, previous: Tensor | None, notes: dict[str, Any]) -> Stage:
+        antennas = AntennaArray(
+            grid,
+            scan.sources_m,
+            scan.receivers_m,
+            wavelength_m=speed_of_light / frequencies[index],
+            dtype=settings.dtype,
+        ).to(settings.device)
+        if previous is None:
+            start = torch.zeros(grid.shape, dtype=settings.dtype, device=settings.device)
+        else:
+            start = previous * (frequencies[index] / frequencies[index - 1]) ** 2
+        data, measured = torch.tensor(scan.scattered[index]), torch.tensor(scan.measured)
+        return Stage(
+            misfit=Misfit(model.build(antennas), data, measured),
+            start=start,
+            prior=settings.make_prior(_WEIGHT / voxels / antennas.wavenumber**2),
+            max_passes=_PASSES_PER_FREQUENCY if index < len(frequencies) - 1 else None,
+            notes={"frequency_hz": frequencies[index]},
+        )
+
+    return Problem(
+        stages=[functools.partial(build, index) for index in range(len(frequencies))],
+        grid=grid,
+        n_views=len(scan.sources_m),
+        settings=settings,
+        data_bytes=64 * len(scan.receivers_m) * voxels**2,
+    )

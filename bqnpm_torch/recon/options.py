@@ -1,0 +1,61 @@
+"""How a problem is run."""
+
+import functools
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from torch import Tensor
+
+from bqnpm_torch.errors import InputError
+from bqnpm_torch.optim import BQNPM, ProximalOptimizer
+
+
+class Step(NamedTuple):
+    """What a callback sees after each iteration. ``x`` is the potential, and its own copy."""
+
+    x: Tensor
+    stage: int
+    iteration: int
+    seconds: float
+    work: dict[str, int]
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    """How to run a reconstruction.
+
+    Attributes:
+        optimizer: Called as ``optimizer([x], n_subsets=…, prior=…, constraint=…)`` per stage.
+        n_subsets: By default one per view, up to 64 and within a memory budget.
+        max_passes: The most passes over the views, per stage.
+        max_iterations: The most iterations per stage, in place of ``max_passes``.
+        output: A folder for the results, checkpoints and TensorBoard's events.
+        resume: The ``output`` of an earlier run of the same problem, to go on from.
+        config: Text to save in ``output`` as ``config.yaml``.
+        checkpoint_seconds: The interval between checkpoints.
+        monitor_every: Iterations between evaluations of the full cost. By default they are
+            spaced to take under a quarter of the run's time; 0 keeps only the first and last.
+        callback: Called after each iteration, off the clock. Returning ``True`` ends the stage.
+    """
+
+    optimizer: Callable[..., ProximalOptimizer] = field(
+        default_factory=lambda: functools.partial(BQNPM, tol=1e-3)
+    )
+    n_subsets: int | None = None
+    max_passes: float = 50
+    max_iterations: int | None = None
+    output: str | os.PathLike[str] | None = None
+    resume: str | os.PathLike[str] | None = None
+    config: str | None = None
+    checkpoint_seconds: float = 60.0
+    monitor_every: int | None = None
+    progress: bool = True
+    callback: Callable[[Step], bool | None] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("max_passes", "max_iterations", "checkpoint_seconds", "monitor_every"):
+            if not 0 <= (getattr(self, name) or 0) < math.inf:
+                raise InputError(f"{name} must be zero or more, got {getattr(self, name)}")

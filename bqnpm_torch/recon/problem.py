@@ -1,0 +1,54 @@
+"""What a reconstruction minimises."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from bqnpm_torch.physics import Grid
+from bqnpm_torch.prox import Box, Prior
+from bqnpm_torch.recon.misfit import Misfit
+from bqnpm_torch.recon.settings import Settings
+
+
+@dataclass(kw_only=True)
+class Stage:
+    """One minimisation of ``mean_l misfit_l(x) + prior(x)`` over ``constraint``.
+
+    Attributes:
+        start: The potential ``x`` to start from.
+        truth: The true refractive index, if it is known. It is only ever reported against.
+        max_passes: Ends a preparatory stage early.
+        notes: Plain values for the summary, such as a refined focus. Later stages see them.
+    """
+
+    misfit: Misfit
+    start: Tensor
+    prior: Prior | None
+    constraint: Box | None = field(default_factory=lambda: Box(0.0, None))
+    truth: Tensor | None = None
+    max_passes: float | None = None
+    notes: dict[str, Any] = field(default_factory=dict)
+
+
+#: Takes the potential that the stage before ended with (``None`` for the first) and the notes so
+#: far. It must depend on nothing else, since a resumed run calls it again.
+StageBuilder = Callable[[Tensor | None, dict[str, Any]], Stage]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """Stages to solve in turn, each built when it is due, and enough to plan their memory.
+
+    Attributes:
+        grid: The largest grid of any stage.
+        settings: The model, device and precision of the stages.
+        data_bytes: Memory for the data and the detector.
+    """
+
+    stages: Sequence[StageBuilder]
+    grid: Grid
+    n_views: int
+    settings: Settings
+    data_bytes: int = 0
