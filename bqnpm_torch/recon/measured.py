@@ -1,9 +1,157 @@
 """A camera's measured fields."""
 
+import functools
+import logging
+import math
+import warnings
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
 from bqnpm_torch.data import FieldStack
-from bqnpm_torch.recon.problem import Problem
+from bqnpm_torch.errors import ConvergenceWarning, InputError
+from bqnpm_torch.physics import Camera, Grid, Rytov, ScatteringModel
+from bqnpm_torch.prox import Box
+from bqnpm_torch.recon._core import CoreScattering, core_shape
+from bqnpm_torch.recon._focus import refocus, rough_focus
+from bqnpm_torch.recon._images import batches, log_fields, to_data, valid_fields
+from bqnpm_torch.recon._layout import make_camera, padded_shape, plan_grid
+from bqnpm_torch.recon._pixel_misfit import PixelMisfit
+from bqnpm_torch.recon._weight import default_weight
+from bqnpm_torch.recon.problem import Problem, Stage
 from bqnpm_torch.recon.settings import Settings
+from bqnpm_torch.recon.start import rytov_start
+
+_log = logging.getLogger(__name__)
+
+# Of each stage: one with the Rytov model, then those with the chosen one.
+_PASSES = (3, 2, 2, None)
+# Views from which the focus and the weight are judged.
+_PROBES = 8
 
 
-def measured_problem(stack: FieldStack, settings: Settings | None = None) -> Problem:
-    raise NotImplementedError
+def measured_problem(
+    stack: FieldStack,
+    settings: Settings | None = None,
+    *,
+    shape: tuple[int, ...] | None = None,
+    voxel_size_m: float | None = None,
+    refine_focus: bool = True,
+    min_index: float | None = None,
+) -> Problem:
+    """Pose a reconstruction whose grid, start, focus and weight all follow from the fields.
+
+    A short stage with the Rytov model gives the start. Every stage begins by taking the focus and
+    the prior's weight from the misfit of the volume so far; the last one runs to convergence.
+
+    Args:
+        shape: Voxel counts along z, y, x or z, x. By default the volume is as wide as the images.
+        voxel_size_m: By default the pixel size; a whole fraction of it if Lippmann-Schwinger
+            needs that, or a multiple if there are 16 or more pixels per wavelength in the medium.
+        refine_focus: Correct a rotating sample's ``focus_m``. Under scanned illumination another
+            focus only shifts the volume along z, so the stated one is kept.
+        min_index: The lowest refractive index allowed; by default the medium's.
+    """
+    settings = settings or Settings()
+    if min_index is not None and not (isinstance(min_index, Real) and 0 < min_index < math.inf):
+        raise InputError(f"min_index must be a positive number, got {min_index!r}")
+    if min_index is not None and min_index > stack.medium_index:
+        raise InputError(f"min_index={min_index:g} is above the medium's, {stack.medium_index:g}")
+    grid = plan_grid(stack, settings.model.name, shape, voxel_size_m)
+    _log.info(
+        "Grid of %s voxels of %.4g µm: %.3g times the pixel, %.3g per wavelength in the medium",
+        "×".join(map(str, grid.shape)),
+        grid.voxel_size_m * 1e6,
+        grid.voxel_size_m / stack.pixel_size_m,
+        stack.wavelength_m / stack.medium_index / grid.voxel_size_m,
+    )
+    stages = _Stages(
+        stack, settings, grid, refine_focus and stack.rotation_rad is not None, min_index
+    )
+    return Problem(
+        stages=[functools.partial(stages.build, passes) for passes in _PASSES],
+        grid=grid,
+        n_views=len(stack.field),
+        settings=settings,
+        data_bytes=16 * settings.dtype.itemsize * stack.field.size,
+    )
+
+
+@dataclass(frozen=True)
+class _Stages:
+    stack: FieldStack
+    settings: Settings
+    grid: Grid
+    refine_focus: bool
+    min_index: float | None
+
+    @torch.no_grad()
+    def build(self, passes: int | None, x: Tensor | None, notes: dict[str, Any]) -> Stage:
+        camera = self._camera(self.grid)
+        probes = _spread_views(camera)
+        focus_m, first = notes.get("focus_m", self.stack.focus_m), x is None
+        if first and self.refine_focus:
+            focus_m = rough_focus(self.stack, camera, probes)
+        misfit = self._misfit(Rytov(camera) if x is None else self._model(camera, x), focus_m)
+        constraint = Box(self._lowest_potential(camera), None)
+        x = self._start(misfit) if x is None else x
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            predicted = misfit.model(x, probes)
+        if self.refine_focus and not first:
+            focus_m += refocus(misfit, predicted, probes)
+        prior = self.settings.make_prior(default_weight(misfit, x, predicted, probes))
+        if passes is None:
+            _log.info("Focus at %.4g µm (stated: %.4g µm)", focus_m * 1e6, self.stack.focus_m * 1e6)
+        return Stage(
+            misfit=misfit,
+            start=x,
+            prior=prior,
+            constraint=constraint,
+            max_passes=passes,
+            notes={"focus_m": float(focus_m)},
+        )
+
+    def _camera(self, grid: Grid) -> Camera:
+        return make_camera(self.stack, grid, padded_shape(self.stack, self.grid), self.settings)
+
+    def _model(self, camera: Camera, x: Tensor) -> ScatteringModel:
+        model = self.settings.model
+        if model.name != "lippmann_schwinger":
+            return model.build(camera)
+        core = Grid(core_shape(x, camera.wavenumber), self.grid.voxel_size_m)
+        if core == self.grid:
+            return model.build(camera)
+        return CoreScattering(camera, model.build(self._camera(core)))
+
+    def _misfit(self, model: ScatteringModel, focus_m: float) -> PixelMisfit:
+        stack, camera = self.stack, model.acquisition
+        assert isinstance(camera, Camera)
+        if isinstance(model, Rytov):
+            images, focus_m = log_fields(stack, camera, focus_m)
+        else:
+            images = valid_fields(stack, torch.arange(camera.n_views)) - 1
+        mask = None if stack.mask is None else torch.tensor(stack.mask)
+        return PixelMisfit(model, torch.as_tensor(images), mask, focus_m, stack.phase_only)
+
+    def _start(self, misfit: PixelMisfit) -> Tensor:
+        camera, logs = misfit.camera, misfit.data.cpu().numpy()
+        if self.min_index is None and np.sum(logs.imag**3) < 0:
+            raise InputError(
+                "the phase is mostly negative: set conjugate=true for fields in the exp(+iωt) "
+                "convention, or min_index for a sample less dense than its medium"
+            )
+        data = [to_data(camera, logs[v.cpu().numpy()], v, misfit.focus_m) for v in batches(camera)]
+        return rytov_start(camera, torch.cat(data), lowest=self._lowest_potential(camera))
+
+    def _lowest_potential(self, camera: Camera) -> float:
+        index = torch.tensor(self.min_index or camera.medium_index, dtype=torch.float64)
+        return float(camera.potential(index))
+
+
+def _spread_views(camera: Camera) -> Tensor:
+    count = min(_PROBES, camera.n_views)
+    return (2 * torch.arange(count, device=camera.device) + 1) * camera.n_views // (2 * count)

@@ -26,8 +26,8 @@ def rytov_data(stack: FieldStack, camera: Camera, focus_m: float = 0.0) -> Tenso
 
 
 @torch.no_grad()
-def rytov_start(camera: Camera, data: Tensor, iterations: int = 10) -> Tensor:
-    """Return the potential that fits :func:`rytov_data` by least squares, clipped at zero.
+def rytov_start(camera: Camera, data: Tensor, iterations: int = 10, lowest: float = 0.0) -> Tensor:
+    """Return the potential that fits :func:`rytov_data` by least squares, clipped at ``lowest``.
 
     Conjugate gradients run from zero, and stopping them early regularises the fit.
     """
@@ -44,7 +44,7 @@ def rytov_start(camera: Camera, data: Tensor, iterations: int = 10) -> Tensor:
         residual = residual - energy / curvature * image
         previous, energy = energy, residual.square().sum()
         direction = residual + energy / previous * direction
-    return x.clamp_(min=0)
+    return x.clamp_(min=lowest)
 
 
 def _adjoint(model: Rytov, data: Tensor, like: Tensor) -> Tensor:

@@ -26,3 +26,9 @@ view_axis: 0
 view_step: 1
 crop_px: null
 binning: 1
+
+# The arguments of bqnpm_torch.recon.measured_problem.
+shape: null  # Voxels along z, y, x; by default as wide as the images.
+voxel_size_m: null  # By default the pixel size.
+refine_focus: true
+min_index: null  # By default the medium's.
