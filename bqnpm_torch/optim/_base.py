@@ -11,12 +11,15 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from bqnpm_torch.errors import InputError
-from bqnpm_torch.optim._blocks import Block, find_blocks, flatten
+from bqnpm_torch.optim._blocks import Block, find_blocks, flatten, norm, real_size
+from bqnpm_torch.optim._momentum import Momentum
 from bqnpm_torch.optim._order import STRATEGIES, subset_at
 from bqnpm_torch.optim._state import Stored
 from bqnpm_torch.prox import Box, Prior
 
 _STATE_VERSION = 1
+# The longest edit of the parameters, in steps, that is not a new start.
+_NUDGE = 1.01
 _OBJECTS = ("prior", "constraint")
 _PER_GROUP = ("lr", *_OBJECTS)
 
@@ -48,9 +51,7 @@ class ProximalOptimizer(Optimizer):
     }
 
     def __init__(self, params: ParamsT, **defaults: Any) -> None:
-        # Plain numbers, so that a checkpoint loads with weights_only=True.
-        plain = {k: v.item() if hasattr(v, "item") else v for k, v in defaults.items()}
-        super().__init__(params, plain)
+        super().__init__(params, {name: _plain(value) for name, value in defaults.items()})
 
     @property
     def n_subsets(self) -> int:
@@ -86,10 +87,11 @@ class ProximalOptimizer(Optimizer):
             loss = None if closure is None else closure()
 
         blocks = find_blocks(self.param_groups)
-        x, gradient = _gather(blocks) if blocks else (None, None)
-        if x is not None and gradient is not None and not all(block.held for block in blocks):
+        if not all(block.held for block in blocks):
+            x, gradient = _gather(blocks)
             self._match_state(blocks, x)
-            self._write(self._update(subset, x, gradient), [b for b in blocks if not b.held])
+            self._write(self._update(subset, x, gradient), blocks)
+            self._state["stride"] = norm(self._state["written"] - x)
         self._state["step"] = self._steps + 1
         return loss
 
@@ -101,10 +103,13 @@ class ProximalOptimizer(Optimizer):
         next gradient is due. The two meet as the run converges.
         """
         blocks = find_blocks(self.param_groups)
-        iterate = self._state.get("iterate")
+        iterate, written = self._peek("iterate", None), self._peek("written", None)
         known = {}
-        if iterate is not None and self._state["layout"] == self._layout(blocks):
-            known = {block.param: block.of(iterate) for block in blocks}
+        if iterate is not None and self._peek("layout", None) == self._layout(blocks):
+            for block in blocks:
+                # A parameter that the caller has set since is its own estimate.
+                if torch.equal(block.of(written).to(block.param), block.param):
+                    known[block.param] = block.of(iterate)
         return [known.get(p, p).to(p, copy=True) for p in self._parameters()]
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -112,7 +117,7 @@ class ProximalOptimizer(Optimizer):
         shared = self._settings if self.param_groups else {**self.defaults, **param_group}
         for name, (valid, expected) in self._RULES.items():
             inherited = self.defaults[name] if name in _PER_GROUP else shared[name]
-            value = param_group.setdefault(name, inherited)
+            value = param_group[name] = _plain(param_group.get(name, inherited))
             try:
                 accepted = valid(value)
             except TypeError:
@@ -133,15 +138,21 @@ class ProximalOptimizer(Optimizer):
         """Return a snapshot in tensors and plain values. Priors and constraints are left out."""
         saved = super().state_dict()
         groups = [{k: v for k, v in g.items() if k not in _OBJECTS} for g in saved["param_groups"]]
-        header = {"optimizer": type(self).__name__, "version": _STATE_VERSION}
+        header = {"optimizer": self._method(), "version": _STATE_VERSION}
         return copy.deepcopy({**saved, "param_groups": groups}) | header
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Continue from :meth:`state_dict`, with this optimizer's priors and constraints."""
         if state_dict.get("version", _STATE_VERSION) > _STATE_VERSION:
             raise InputError("this state was saved by a newer release; upgrade bqnpm-torch")
-        if not self._RULES.keys() - _OBJECTS <= state_dict["param_groups"][0].keys():
-            raise InputError(f"this state was not saved by {type(self).__name__}")
+        complete = self._RULES.keys() - _OBJECTS <= state_dict["param_groups"][0].keys()
+        if not complete or state_dict.get("optimizer", self._method()) != self._method():
+            raise InputError(f"this state was not saved by {self._method()}")
+        sizes = [real_size(param) for param in self._parameters()]
+        for state in state_dict["state"].values():
+            layout = state.get("layout", sizes)
+            if any(saved not in (0, size) for saved, size in zip(layout, sizes, strict=False)):
+                raise InputError("this state was saved for parameters of other sizes")
         objects = [{name: group[name] for name in _OBJECTS} for group in self.param_groups]
         # The base class would cast every tensor to the parameter's dtype, and mangle strings.
         super().load_state_dict({**state_dict, "state": {}})
@@ -154,6 +165,15 @@ class ProximalOptimizer(Optimizer):
     def _update(self, subset: int, x: Tensor, gradient: Tensor) -> Tensor:
         """Return the point at which the next gradient is due."""
         raise NotImplementedError
+
+    def _start_at(self, x: Tensor) -> None:
+        """Take ``x`` as a new start, and keep what is known of the curvature."""
+        if "iterate" in self._state:
+            self._part(Momentum).start_at(x)
+
+    def _method(self) -> str:
+        """Name the algorithm, which a subclass such as a trainer's wrapper does not change."""
+        return next(c for c in type(self).__mro__ if ProximalOptimizer in c.__bases__).__name__
 
     def _subset_at(self, step: int) -> int:
         settings = self._settings
@@ -188,17 +208,24 @@ class ProximalOptimizer(Optimizer):
         return [sizes.get(param, 0) for param in self._parameters()]
 
     def _match_state(self, blocks: list[Block], x: Tensor) -> None:
-        """Start afresh if parameters were frozen, thawed, added, moved or converted."""
+        """Start afresh if parameters were frozen, thawed, added or converted; follow an edit."""
         state, layout, steps = self._state, self._layout(blocks), self._steps
-        vector = state.get("iterate", x)
+        vector = state.get("written", x)
         if state.get("layout") != layout or (vector.dtype, vector.device) != (x.dtype, x.device):
             state.clear()
             state.update(step=steps, layout=layout)
+        elif not torch.equal(vector, x):
+            # A nudge, such as a projection after every step, must not cost the momentum.
+            if norm(x - vector) <= _NUDGE * state["stride"]:
+                self._part(Momentum).follow(x - vector)
+            else:
+                self._start_at(x)
 
-    @staticmethod
-    def _write(vector: Tensor, blocks: list[Block]) -> None:
+    def _write(self, vector: Tensor, blocks: list[Block], *, held: bool = False) -> None:
         for block in blocks:
-            block.param.copy_(block.of(vector))
+            if held or not block.held:
+                block.param.copy_(block.of(vector))
+        self._state["written"] = flatten([block.param for block in blocks])
 
 
 def _gather(blocks: list[Block]) -> tuple[Tensor, Tensor]:
@@ -216,6 +243,9 @@ def _gather(blocks: list[Block]) -> tuple[Tensor, Tensor]:
                 f"the {name} of the parameter of shape {tuple(param.shape)} is not finite (NaN or "
                 "infinite); the parameters and the optimizer's state are unchanged"
             )
+    for block in blocks:
+        if block.held:  # Its gradient would pass for the curvature of the others.
+            gradient[block.span] = 0
     return x, gradient
 
 
@@ -225,6 +255,11 @@ def _check_fit(param: Tensor, prior: Prior | None, constraint: Box | None) -> No
         prior.bound(param.detach())
     if constraint is not None:
         constraint.project(param.detach())
+
+
+def _plain(value: Any) -> Any:
+    """Unwrap NumPy's and torch's scalars, so that a checkpoint loads with ``weights_only``."""
+    return value.item() if getattr(value, "shape", None) in ((), (1,)) else value
 
 
 def _copied(value: Any, device: torch.device) -> Any:

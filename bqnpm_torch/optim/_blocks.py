@@ -23,7 +23,7 @@ class Block(NamedTuple):
     @property
     def held(self) -> bool:
         """Whether this step must leave the parameter as it is."""
-        return self.param.grad is None or self.lr == 0
+        return self.param.grad is None or self.lr <= 0
 
     def of(self, vector: Tensor) -> Tensor:
         """Return this block of ``(..., size)`` vectors, shaped like the parameter."""
@@ -37,13 +37,17 @@ def find_blocks(groups: Iterable[dict[str, Any]]) -> list[Block]:
     for group in groups:
         for param in group["params"]:
             if param.requires_grad or param.grad is not None:
-                stop = start + param.numel() * (1 + param.is_complex())
+                stop = start + real_size(param)
                 settings = float(group["lr"]), group["prior"], group["constraint"]
                 blocks.append(Block(param, slice(start, stop), *settings))
                 start = stop
     if len({block.param.device for block in blocks}) > 1:
         raise InputError("all parameters of one optimizer must be on one device")
     return blocks
+
+
+def real_size(tensor: Tensor) -> int:
+    return tensor.numel() * (1 + tensor.is_complex())
 
 
 def project(blocks: Iterable[Block], vector: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Judging a run without its loss: when to damp it, go back, or stop.
+"""Judging a run without its loss: when to damp it, and when to go back.
 
 The evidence is the residual ``τ‖x − prox(x − g/τ)‖``, which is the gradient's norm once the
 prior and the constraint are allowed for, and the path that the iterates take.
@@ -6,6 +6,7 @@ prior and the constraint are allowed for, and the path that the iterates take.
 
 import math
 
+import torch
 from torch import Tensor
 
 from bqnpm_torch.optim._blocks import dot, norm
@@ -19,6 +20,8 @@ _STRAIGHT, _LOOPING = 0.5, 0.05
 # Mean squared residual over the last window's.
 _RISING, _STALLED = 1.3, 0.9
 _DAMPING, _RELAXATION = 2.0, 0.8
+# A converged run whose residual leaps by this factor has been given another problem.
+_UPSET = 30.0
 
 # In the first pass momentum may lengthen a step this many times, unless the residual rises.
 _BOLD_GAIN, _BOLD_RISE = 8.0, 1.5
@@ -28,7 +31,8 @@ class Progress(Stored):
     """Sums up windows of whole passes. ``anchor`` is where the current window began."""
 
     anchor: Tensor
-    converged: bool = False
+    #: Where to go back to: near the anchor, but with a gradient that is known to be healthy.
+    refuge: Tensor
     #: A lower bound on τ. Doubling the window with it keeps the steps' sum unbounded.
     tau_floor: float = 0.0
     dampings: int = 0
@@ -37,30 +41,46 @@ class Progress(Stored):
     window_energy: float = 0.0
     window_path: float = 0.0
     last_energy: float = math.inf
+    recent_residual: float = 0.0
 
-    def begin(self, point: Tensor) -> None:
-        self.anchor, self.window_steps, self.window_energy, self.window_path = point, 0, 0.0, 0.0
+    def begin(self, anchor: Tensor, refuge: Tensor) -> None:
+        self.anchor, self.refuge = anchor, refuge
+        self.window_steps, self.window_energy, self.window_path = 0, 0.0, 0.0
 
-    def blew_up(self, x: Tensor, pull: Tensor, residual: float) -> bool:
+    def reset(self, point: Tensor) -> None:
+        """Forget all evidence, and the damping that it called for."""
+        self.tau_floor, self.dampings, self.last_energy = 0.0, 0, math.inf
+        self.healthy_residual = self.recent_residual = 0.0
+        self.begin(point, point)
+
+    def upset(self, residual: float, x: Tensor, tau: float) -> bool:
+        """Whether the residual leapt from one step to the next, by more than rounding can."""
+        rounding = tau * torch.finfo(x.dtype).eps * norm(x)
+        return residual > _UPSET * max(self.recent_residual, rounding)
+
+    def blew_up(self, x: Tensor, gradient: Tensor, pull: Tensor, residual: float) -> bool:
         """Whether ``x`` is far worse than any point before; ``x − pull`` is its prox output."""
         if residual <= self.healthy_residual:
             return False
-        # A gradient may well grow on the way downhill.
-        if self.healthy_residual == 0 or dot(pull, x - self.anchor) <= 0:
+        # A gradient may well grow on the way downhill. A box can hide the slope from ``pull``.
+        path = x - self.refuge
+        if self.healthy_residual == 0 or max(dot(pull, path), dot(gradient, path)) <= 0:
             self.healthy_residual = residual
         return residual > _BLOW_UP * self.healthy_residual
 
-    def record(self, iterate: Tensor, velocity: Tensor, residual: float, tau: float) -> bool:
+    def record(
+        self, x: Tensor, iterate: Tensor, velocity: Tensor, residual: float, tau: float
+    ) -> bool:
         """Count one step, and return whether it ended a window that called for damping."""
         self.window_steps += 1
-        self.window_energy += residual**2
-        self.window_path += norm(velocity) ** 2
+        self.window_energy += residual * residual
+        self.window_path += float(dot(velocity, velocity))
         count = self.settings["n_subsets"]
+        self.recent_residual = max(residual, _RELAXATION ** (1 / count) * self.recent_residual)
         if self.window_steps < count * math.ceil(_SHORTEST_WINDOW * 2**self.dampings / count):
             return False
 
         distance, energy = norm(iterate - self.anchor), self.window_energy / self.window_steps
-        self.converged = distance <= self.settings["tol"] * norm(iterate)
         straightness = distance**2 / (self.window_steps * self.window_path or math.inf)
         rising = energy > _RISING * self.last_energy and straightness < _STRAIGHT
         stalled = energy > _STALLED * self.last_energy and straightness < _LOOPING
@@ -69,7 +89,7 @@ class Progress(Stored):
         elif straightness > _STRAIGHT:
             self.tau_floor *= _RELAXATION
         self.last_energy = energy
-        self.begin(iterate)
+        self.begin(iterate, x)
         return rising or stalled
 
 
@@ -94,7 +114,7 @@ class Caution(Stored):
         if not self.bold:
             return False
         self.bold_steps += 1
-        self.level += (residual**2 - self.level) / (3 if self.level else 1)
+        self.level += (residual * residual - self.level) / (3 if self.level else 1)
         self.lowest_level = min(self.lowest_level, self.level)
         calm = self.level <= _BOLD_RISE * self.lowest_level
         self.bold = calm and self.bold_steps < self.settings["n_subsets"]

@@ -12,6 +12,8 @@ from bqnpm_torch.optim._state import Stored
 
 # The first step's length, as a share of the start's norm.
 _PROBE = 1e-2
+# It grows until the gradient changes. Past the longest, the loss is taken to be linear.
+_PROBE_GROWTH, _LONGEST_PROBE = 100.0, 1e12
 # How fast the running peak of the curvature forgets: per pass, but no faster than per step.
 _PEAK_DECAY_PER_PASS, _PEAK_DECAY_PER_STEP = 0.7, 0.9
 # One odd pair must not stall the run.
@@ -28,7 +30,7 @@ class SubsetMemory(Stored):
 
     def visit(self, subset: int, x: Tensor, gradient: Tensor) -> Secant | None:
         """Record a visit, and return the changes since the one before, if there was one."""
-        if not hasattr(self, "visited"):
+        if not hasattr(self, "points"):
             count = self.settings["n_subsets"]
             self.points, self.gradients = x.new_zeros(count, len(x)), x.new_zeros(count, len(x))
             self.visited = [False] * count
@@ -39,7 +41,7 @@ class SubsetMemory(Stored):
         return secant
 
     def forget(self) -> None:
-        self.visited = [False] * len(self.visited)
+        self.visited = [False] * self.settings["n_subsets"]
 
 
 class Probe(Stored):
@@ -47,6 +49,7 @@ class Probe(Stored):
 
     estimated_alpha: float | None = None
     probe_length: float = _PROBE
+    probe_size: float = 0.0
     probe_tau: float = 1.0
 
     @property
@@ -60,16 +63,18 @@ class Probe(Stored):
             # ⟨m,m⟩/⟨s,m⟩ is nearer the largest curvature than ‖m‖/‖s‖, unless ⟨s,m⟩ is tiny.
             lengths = math.sqrt(secant.ss) * math.sqrt(secant.mm)
             self.estimated_alpha = secant.mm / max(abs(secant.sm), lengths / 4)
+        elif self.probe_length < _LONGEST_PROBE:
+            self.probe_length *= _PROBE_GROWTH
         else:
-            self.probe_length *= 100
+            self.estimated_alpha = self.probe_tau * self.probe_length
 
     def metric(self, x: Tensor, gradient: Tensor) -> Metric:
-        size = norm(x) or 1.0
+        size = self.probe_size = self.probe_size or norm(x) or 1.0
         # Where the data are met exactly, only the prior pulls.
         penalty = sum(float(b.prior(b.of(x))) for b in self.blocks if b.prior is not None)
         force = max(norm(gradient), penalty / size)
         self.probe_tau = force / (self.probe_length * size) or self.probe_tau
-        return Metric(self.probe_tau)
+        return Metric(self.probe_tau * max(1.0, *(block.lr for block in self.blocks)))
 
 
 class SubsetCurvature(Stored):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from bqnpm_torch.optim._blocks import Block, flatten, project, to_complex
+from bqnpm_torch.optim._blocks import Block, flatten, project, real_size, to_complex
 from bqnpm_torch.prox import Box, Prior
 
 
@@ -54,7 +54,7 @@ class JointPrior(Prior):
         return prior.weight * gain / self.weight
 
     def _split(self, coefficients: Tensor) -> Iterator[tuple[Block, Prior, float, Tensor]]:
-        parts = coefficients.split([t.numel() * (1 + t.is_complex()) for *_, t in self._terms])
+        parts = coefficients.split([real_size(t) for *_, t in self._terms])
         for (block, prior, gain, t), part in zip(self._terms, parts, strict=True):
             shaped = to_complex(part, t.shape) if t.is_complex() else part.view(t.shape)
             yield block, prior, gain, shaped

@@ -35,5 +35,14 @@ class Momentum(Stored):
         if self.uphill > 0:
             self.restart()
 
+    def start_at(self, x: Tensor) -> None:
+        self.restart()
+        self.iterate = project(self.blocks, x.clone())
+
+    def follow(self, edit: Tensor) -> None:
+        """Move along with the parameters, so that their jump is not taken for velocity."""
+        if hasattr(self, "iterate"):
+            self.iterate = self.iterate + edit
+
     def restart(self) -> None:
         self.nesterov_t, self.uphill = 1.0, 0.0

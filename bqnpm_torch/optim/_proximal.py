@@ -26,7 +26,9 @@ class ProximalStep(Stored):
     prox_iterations: int = 0
 
     def __call__(self, x: Tensor, gradient: Tensor, metric: Metric) -> Tensor:
-        self.duals = getattr(self, "duals", {})
+        owners = [_owner(block) for block in self.blocks]
+        current = {*owners, " ".join(owners)}
+        self.duals = {k: v for k, v in getattr(self, "duals", {}).items() if k in current}
         if metric.factors is not None and len(self.blocks) > 1:
             result = self._jointly(x, gradient, metric)
         else:
@@ -43,17 +45,16 @@ class ProximalStep(Stored):
         factors = None if metric.factors is None else block.of(metric.factors) * block.lr**-0.5
         scaled = LowRankMetric(metric.tau / block.lr, factors, metric.sign)
         target = block.of(x) - scaled.solve(block.of(gradient))
-        owner = f"{block.span.start} {_kind(block.prior)}"
-        return self._prox(owner, target, scaled, block.prior, block.constraint)
+        return self._prox(_owner(block), target, scaled, block.prior, block.constraint)
 
     def _jointly(self, x: Tensor, gradient: Tensor, metric: Metric) -> Tensor:
         assert metric.factors is not None
         lr = torch.empty_like(x)
         for block in self.blocks:
-            lr[block.span] = block.lr or max(other.lr for other in self.blocks)
+            lr[block.span] = max(b.lr for b in self.blocks) if block.held else block.lr
         scaled = LowRankMetric(metric.tau / lr, metric.factors * lr.rsqrt(), metric.sign)
         prior, box = JointPrior(self.blocks, x), joint_box(self.blocks, x)
-        owner = " ".join(_kind(block.prior) for block in self.blocks)
+        owner = " ".join(_owner(block) for block in self.blocks)
         return self._prox(owner, x - scaled.solve(gradient), scaled, prior, box)
 
     def _prox(
@@ -70,8 +71,7 @@ class ProximalStep(Stored):
         return result.x
 
 
-def _kind(prior: Prior | None) -> str:
+def _owner(block: Block) -> str:
     """Name what a dual variable fits, as a group's prior may be replaced between steps."""
-    if prior is None or prior.weight == 0:
-        return "none"
-    return f"{type(prior).__name__}{getattr(prior, 'dims', '')}"
+    prior = block.prior if block.prior is not None and block.prior.weight > 0 else None
+    return f"{block.span.start}:{type(prior).__name__}{getattr(prior, 'dims', '')}"

@@ -7,8 +7,9 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from bqnpm_torch.optim._base import NON_NEGATIVE, POSITIVE, ProximalOptimizer, Rule
-from bqnpm_torch.optim._blocks import find_blocks, norm, project
+from bqnpm_torch.optim._blocks import find_blocks, norm
 from bqnpm_torch.optim._control import Caution, Progress
+from bqnpm_torch.optim._convergence import Convergence
 from bqnpm_torch.optim._curvature import PeakCurvature, Probe, SubsetCurvature, SubsetMemory
 from bqnpm_torch.optim._momentum import Momentum
 from bqnpm_torch.optim._proximal import Metric, ProximalStep
@@ -114,7 +115,11 @@ class BQNPM(ProximalOptimizer):
 
     @property
     def converged(self) -> bool:
-        """Whether the last pass, of ten steps at least, moved ``x`` by less than ``tol``."""
+        """Whether the last pass, of ten steps at least, moved ``x`` by less than ``tol``.
+
+        The tolerance shrinks with steps that are shorter than the curvature allows, so a small
+        ``lr`` or a damped run does not pass for convergence.
+        """
         return self._peek("converged", False)
 
     @torch.no_grad()
@@ -125,26 +130,29 @@ class BQNPM(ProximalOptimizer):
         Returns ``False``, having done nothing, if there is no step to undo.
         """
         blocks = find_blocks(self.param_groups)
-        if self._peek("layout", None) != self._layout(blocks):
+        refuge = self._peek("refuge", None)
+        if refuge is None or self._peek("layout", None) != self._layout(blocks):
+            return False
+        if all(torch.equal(b.of(refuge).to(b.param), b.param) for b in blocks):
             return False
         probe = self._part(Probe)
         if probe.alpha is None:
             probe.probe_length /= _RETREAT**2
-        self._write(self._retreat(_RETREAT * self._peek("tau", 0.0)), blocks)
+        self._write(self._retreat(_RETREAT * self._peek("tau", 0.0)), blocks, held=True)
         return True
 
     def _update(self, subset: int, x: Tensor, gradient: Tensor) -> Tensor:
         memory, probe, prox = self._part(SubsetMemory), self._part(Probe), self._part(ProximalStep)
-        momentum, progress = self._part(Momentum), self._part(Progress)
+        momentum, convergence = self._part(Momentum), self._part(Convergence)
         if not hasattr(momentum, "iterate"):
-            momentum.iterate = project(momentum.blocks, x.clone())
-            progress.begin(momentum.iterate)
+            self._start_at(x)
 
         secant = memory.visit(subset, x, gradient)
         if probe.alpha is None:
             probe.observe(secant, gradient)
             if probe.alpha is None:
                 momentum.iterate = prox(x, gradient, probe.metric(x, gradient))
+                convergence.record(momentum.iterate, gradient, secant, probe.probe_tau)
                 return momentum.iterate
             if probe.alpha > probe.probe_tau:  # The probe itself went too far.
                 return self._retreat(0.0)
@@ -153,7 +161,10 @@ class BQNPM(ProximalOptimizer):
         metric = self._metric(subset, secant, probe.alpha)
         if self._settings["variance_reduction"]:
             gradient = self._part(Offsets).correct(subset, gradient, memory)
-        return self._advance(x, prox(x, gradient, metric), metric.tau)
+        iterate = prox(x, gradient, metric)
+        ahead = self._advance(x, gradient, iterate, metric.tau)
+        convergence.record(momentum.iterate, gradient, secant, metric.tau)
+        return ahead
 
     def _metric(self, subset: int, secant: Secant | None, alpha: float) -> Metric:
         settings, subsets = self._settings, self._part(SubsetCurvature)
@@ -168,32 +179,43 @@ class BQNPM(ProximalOptimizer):
         tau = self._state["tau"] = max(tau, self._peek("retreat_tau", 0.0))
         return subsets.metric(tau)
 
-    def _advance(self, x: Tensor, iterate: Tensor, tau: float) -> Tensor:
+    def _advance(self, x: Tensor, gradient: Tensor, iterate: Tensor, tau: float) -> Tensor:
         """Judge the step from ``x`` to ``iterate``, and return where the next one starts."""
         momentum, progress = self._part(Momentum), self._part(Progress)
         adaptive = self._settings["adaptive"]
         pull, velocity = x - iterate, iterate - momentum.iterate
         # Per unit of lr, so that a scheduler's changes do not look like the run's own.
         residual = tau * norm(pull) / max(block.lr for block in momentum.blocks)
-        if adaptive and progress.blew_up(x, pull, residual):
+        if self.converged and progress.upset(residual, x, tau):
+            self._start_at(x)
+        if adaptive and progress.blew_up(x, gradient, pull, residual):
             return self._retreat(_RETREAT * tau)
         momentum.restart_if_uphill(pull, velocity)
         calmed = self._part(Caution).record(residual)
-        damped = progress.record(iterate, velocity, residual, tau)
+        damped = progress.record(x, iterate, velocity, residual, tau)
         if adaptive and (calmed or damped):
             momentum.restart()
         return momentum.extrapolate(iterate, self._settings["momentum"])
+
+    def _start_at(self, x: Tensor) -> None:
+        momentum = self._part(Momentum)
+        momentum.start_at(x)
+        self._part(SubsetMemory).forget()
+        self._part(Offsets).forget()
+        self._part(Progress).reset(momentum.iterate)
+        self._part(Convergence).begin(momentum.iterate)
 
     def _retreat(self, tau: float) -> Tensor:
         momentum, progress = self._part(Momentum), self._part(Progress)
         self._part(SubsetMemory).forget()
         self._part(Offsets).forget()
         self._part(PeakCurvature).raise_to(tau)
-        progress.tau_floor = tau / _RETREAT
+        progress.tau_floor = tau / 2  # Above the τ that failed, or the failure would repeat.
         self._state["tau"] = tau
         if not self._settings["adaptive"]:
             self._state["retreat_tau"] = tau
         momentum.restart()
-        momentum.iterate = progress.anchor
-        progress.begin(progress.anchor)
-        return progress.anchor
+        momentum.iterate = progress.refuge
+        progress.begin(progress.refuge, progress.refuge)
+        self._part(Convergence).begin(progress.refuge)
+        return progress.refuge

@@ -1,6 +1,6 @@
 """Feeding an optimizer's subsets from a ``DataLoader``."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Sized
 
 from torch.utils.data import Sampler
 
@@ -27,7 +27,7 @@ class SubsetSampler(Sampler[list[int]]):
         accumulate: int = 1,
     ) -> None:
         count = optimizer.n_subsets
-        if isinstance(subsets, int):
+        if not isinstance(subsets, Sized):
             subsets = [range(s, subsets, count) for s in range(count)]
         if len(subsets) != count:
             raise InputError(f"the optimizer has {count} subsets, and {len(subsets)} were given")
