@@ -15,6 +15,7 @@ dtype: float32
 resume: null  # The folder of a run to go on with.
 checkpoint_seconds: 60
 monitor_every: null  # Iterations between full costs; by default within a quarter of the time.
+diagnostics: false  # Record the paper's convergence measures too.
 progress: true
 
 # What the paper's optimizers use on this experiment.

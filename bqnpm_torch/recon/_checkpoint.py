@@ -33,6 +33,7 @@ class RunState:
     stage_passes: float = 0.0
     earlier_iterations: int = 0
     backtracks: int = 0
+    diagnostics: dict[str, float] = field(default_factory=dict)
     seconds: float = 0.0
     monitor_seconds: float = 0.0
     work: dict[str, int] = field(default_factory=dict)

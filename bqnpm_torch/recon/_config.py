@@ -20,26 +20,38 @@ from bqnpm_torch.recon.settings import ModelSettings, Settings
 
 CONFIG_VERSION = 1
 
-_RUN_KEYS = ("max_passes", "max_iterations", "checkpoint_seconds", "monitor_every", "progress")
+_RUN_KEYS = (
+    "max_passes",
+    "max_iterations",
+    "checkpoint_seconds",
+    "monitor_every",
+    "diagnostics",
+    "progress",
+)
 _FILE_OR_VALUES = ("rotation_rad", "rotation_deg", "illumination")
 
 
 def run_config(config: dict[str, Any], /, **options: Any) -> Result:
     """Run what ``config`` describes. ``options`` go to :func:`reconstruct` as well, and win."""
+    values = reconstruct_options(config)
+    data, data_options = _data(**config["data"])
+    return reconstruct(data, **(values | data_options | options))
+
+
+def reconstruct_options(config: dict[str, Any]) -> dict[str, Any]:
+    """Return the options that do not depend on the kind of data."""
     prior, optimizer = dict(config["prior"]), dict(config["optimizer"])
     weight, n_subsets = prior.pop("weight", None), optimizer.pop("n_subsets", None)
     settings = {"smoothing": config["smoothing"], "weight": weight}
     run = {"n_subsets": n_subsets} | {key: config[key] for key in _RUN_KEYS}
     values = _checked(settings, Settings) | _checked(run, RunOptions)
-    values |= {
+    return values | {
         "model": ModelSettings(**_checked(config["model"], ModelSettings)),
         "prior": _factory(prior),
         "optimizer": _factory(optimizer),
         "device": config["device"],
         "dtype": getattr(torch, str(config["dtype"]), config["dtype"]),
     }
-    data, data_options = _data(**config["data"])
-    return reconstruct(data, **(values | data_options | options))
 
 
 def absolute_paths(data: dict[str, Any]) -> dict[str, Any]:

@@ -66,7 +66,7 @@ def write_products(folder: Path, result: Result) -> None:
 
 
 def write_history(folder: Path, history: list[dict[str, float]]) -> None:
-    header = list(dict.fromkeys([*history[-1], "snr_db"]))
+    header = list(dict.fromkeys([*(name for row in history for name in row), "snr_db"]))
     _write_table(folder / "history.csv", header, ([*map(row.get, header)] for row in history))
 
 

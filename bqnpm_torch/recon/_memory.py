@@ -9,7 +9,9 @@ from bqnpm_torch.errors import InputError
 from bqnpm_torch.recon.problem import Problem
 
 _MOST_SUBSETS = 64
-_FEWEST_SUBSETS = 8
+_FEWEST_SUBSETS = 6
+# With fewer voxels than this in a subset, a step is mostly Python's overhead.
+_SMALLEST_BATCH = 1 << 14
 # For the optimizer's three volumes per subset. It is fixed, so results do not vary by machine.
 _SUBSET_BUDGET = 768 << 20
 # Real volumes at the peak of a gradient and a prox.
@@ -17,8 +19,9 @@ _VOLUMES = {"lippmann_schwinger": 100, "born": 60, "rytov": 60}
 
 
 def default_subsets(problem: Problem) -> int:
-    """Return as many subsets as there are views, within a cap and a memory budget."""
-    affordable = _SUBSET_BUDGET // (12 * math.prod(problem.grid.shape))
+    """Return as many subsets as there are views, unless the grid is very large or small."""
+    voxels = math.prod(problem.grid.shape)
+    affordable = min(_SUBSET_BUDGET // (12 * voxels), problem.n_views * voxels // _SMALLEST_BATCH)
     most = min(_MOST_SUBSETS, max(_FEWEST_SUBSETS, affordable))
     return math.ceil(problem.n_views / math.ceil(problem.n_views / most))
 

@@ -58,6 +58,20 @@ class Monitor:
         self._bar.update(iterations)
         return self._glance_seconds <= _GLANCE_BUDGET * self._state.seconds
 
+    def before_step(self, x: Tensor, iterate: Tensor, with_gradient: bool) -> None:
+        """Begin one step's diagnostics; ``x`` holds the subset's gradient."""
+        self._iterate = iterate
+        self._state.diagnostics.pop("gradient_error", None)
+        if with_gradient:
+            with self._timed(), torch.enable_grad():
+                self._state.diagnostics["gradient_error"] = self._objective.gradient_error(x)
+
+    def after_step(self, iterate: Tensor) -> None:
+        values = self._state.diagnostics
+        scale = float(self._stage.start.square().sum()) or 1.0
+        step = values["relative_step"] = float((iterate - self._iterate).square().sum()) / scale
+        values["smallest_relative_step"] = min(step, values.get("smallest_relative_step", step))
+
     def glance(self, x: Tensor, iteration: int) -> None:
         before = self._state.monitor_seconds
         with self._timed():
@@ -72,6 +86,7 @@ class Monitor:
         with self._timed():
             losses = self._objective.per_view(x)
             values = {"cost": float(losses.mean()) + self._objective.penalty(x)} | self._quality(x)
+            values |= state.diagnostics
             if state.history and state.history[-1]["iteration"] == iteration:
                 state.history.pop()
             counts = {"view_gradients": state.work.get("view_gradients", 0), "stage": state.stage}

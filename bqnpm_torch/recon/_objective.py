@@ -61,5 +61,14 @@ class Objective:
             losses[self._views] = self._misfit.per_view(x, self._views)
         return self._ranks.sum(losses)
 
+    def gradient_error(self, x: Tensor) -> float:
+        """Return the paper's ``e_k²``: the squared distance of ``x.grad`` from the full gradient."""
+        assert x.grad is not None
+        point = x.detach().requires_grad_()
+        point.grad = torch.zeros_like(x)
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            self._misfit.backward(point, self._views, 1 / self._n_views)
+        return float((self._ranks.sum(point.grad) - x.grad).square().sum())
+
     def penalty(self, x: Tensor) -> float:
         return 0.0 if self._prior is None else float(self._prior(x))

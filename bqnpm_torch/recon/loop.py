@@ -124,21 +124,30 @@ class _Run:
 
     def _step(self) -> str | None:
         """Take one step, look at it, and return the reason to stop if there is one."""
-        state, subset, before = self.state, self.optimizer.subset, self._iteration()
+        options, state, monitor = self.options, self.state, self.monitor
+        subset, before = self.optimizer.subset, self._iteration()
         with self._clock():
             loss, work, (stop, due) = self._gradient(subset)
+        if (every := options.monitor_every) is not None:
+            due = every > 0 and (before + 1) % every == 0
+        if options.diagnostics:
+            monitor.before_step(self.x, self._estimate(), due or before == 0)
+        with self._clock():
             if not self._update(loss):
                 return "diverged"
         state.work = {name: state.work.get(name, 0) + count for name, count in work.items()}
         state.stage_passes += 1 / self.n_subsets
-        iteration, every = self._iteration(), self.options.monitor_every
-        glance = self.monitor.advance(subset, loss, iteration - before)
+
+        iteration = self._iteration()
+        glance = monitor.advance(subset, loss, iteration - before)
         if iteration > before:
-            if due if every is None else every and iteration % every == 0:
-                self.monitor.record(self._estimate(), iteration)
+            if options.diagnostics:
+                monitor.after_step(self._estimate())
+            if due or (options.diagnostics and before == 0):
+                monitor.record(self._estimate(), iteration)
             elif glance:
-                self.monitor.glance(self._estimate(), iteration)
-            if (callback := self.options.callback) and callback(
+                monitor.glance(self._estimate(), iteration)
+            if options.callback and options.callback(
                 Step(self._estimate(), state.stage, iteration, state.seconds, state.work)
             ):
                 return "limit"

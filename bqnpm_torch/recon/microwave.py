@@ -18,11 +18,13 @@ from bqnpm_torch.recon.problem import Problem, Stage
 from bqnpm_torch.recon.settings import Settings
 
 # On the total variation of the permittivity, with the region's width as the unit of length.
-_WEIGHT = 5e-3
+_WEIGHT = 1e-2
 _SAMPLES_PER_WAVELENGTH = 12
 _FEWEST_VOXELS = 64
 # A lower frequency has only to bring the next one within reach.
-_PASSES_PER_FREQUENCY = 20
+_PASSES_PER_FREQUENCY = 12
+# With looser solves the last stage would not settle, as the targets scatter strongly.
+_FINAL_TOL = 1e-3
 
 
 def antenna_problem(
@@ -56,7 +58,8 @@ def antenna_problem(
     check_positive(voxels=voxels)
     grid = Grid((voxels, voxels), width_m / voxels)
     # Targets of high contrast scatter backwards, which a coarser grid would not resolve.
-    model = dataclasses.replace(settings.model, samples_per_wavelength=None)
+    rough = dataclasses.replace(settings.model, samples_per_wavelength=None)
+    final = dataclasses.replace(rough, tol=min(rough.tol, _FINAL_TOL))
 
     def build(index: int, previous: Tensor | None, notes: dict[str, Any]) -> Stage:
         antennas = AntennaArray(
@@ -71,11 +74,12 @@ def antenna_problem(
         else:
             start = previous * (frequencies[index] / frequencies[index - 1]) ** 2
         data, measured = torch.tensor(scan.scattered[index]), torch.tensor(scan.measured)
+        last = index == len(frequencies) - 1
         return Stage(
-            misfit=Misfit(model.build(antennas), data, measured),
+            misfit=Misfit((final if last else rough).build(antennas), data, measured),
             start=start,
             prior=settings.make_prior(_WEIGHT / voxels / antennas.wavenumber**2),
-            max_passes=_PASSES_PER_FREQUENCY if index < len(frequencies) - 1 else None,
+            max_passes=None if last else _PASSES_PER_FREQUENCY,
             notes={"frequency_hz": frequencies[index]},
         )
 

@@ -29,7 +29,7 @@ class RunOptions:
 
     Attributes:
         optimizer: Called as ``optimizer([x], n_subsets=…, prior=…, constraint=…)`` per stage.
-        n_subsets: By default one per view, up to 64 and within a memory budget.
+        n_subsets: By default one per view, up to 64; fewer on very large or small grids.
         max_passes: The most passes over the views, per stage.
         max_iterations: The most iterations per stage, in place of ``max_passes``.
         output: A folder for the results, checkpoints and TensorBoard's events.
@@ -38,6 +38,8 @@ class RunOptions:
         checkpoint_seconds: The interval between checkpoints.
         monitor_every: Iterations between evaluations of the full cost. By default they are
             spaced to take under a quarter of the run's time; 0 keeps only the first and last.
+        diagnostics: Add the paper's convergence measures to the history: ``gradient_error``
+            (``e_k²``, which takes a full gradient), ``relative_step`` and its running minimum.
         callback: Called after each iteration, off the clock. Returning ``True`` ends the stage.
     """
 
@@ -52,6 +54,7 @@ class RunOptions:
     config: str | None = None
     checkpoint_seconds: float = 60.0
     monitor_every: int | None = None
+    diagnostics: bool = False
     progress: bool = True
     callback: Callable[[Step], bool | None] | None = None
 

@@ -1,5 +1,5 @@
 _target_: bqnpm_torch.BQNPM
-n_subsets: null  # One per view, up to 64 and within a memory budget.
+n_subsets: null  # One per view, up to 64; fewer on very large or small grids.
 lr: 1.0
 alpha: null
 strategy: spread

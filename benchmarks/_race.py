@@ -1,0 +1,110 @@
+"""One start, one clock and one judge for every method on a problem."""
+
+import dataclasses
+import functools
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from _configs import config
+from torch import Tensor
+
+from bqnpm_torch.recon import Misfit, ModelSettings, Problem, snr_db
+from bqnpm_torch.recon._config import reconstruct_options
+from bqnpm_torch.recon._memory import default_subsets
+
+
+class Point(NamedTuple):
+    """An iterate, and what it took to get there."""
+
+    x: Tensor
+    seconds: float
+    view_gradients: int
+    snr_db: float
+
+
+@dataclass(frozen=True)
+class Method:
+    """An optimizer and a model, as the command line would make them from ``overrides``."""
+
+    overrides: tuple[str, ...] = ()
+
+    def but(self, *overrides: str) -> "Method":
+        return Method(self.overrides + overrides)
+
+    @functools.cached_property
+    def options(self) -> dict[str, Any]:
+        return reconstruct_options(config(*self.overrides))
+
+
+class Race:
+    """Runs methods on the first stage of a problem.
+
+    Args:
+        judge: The model that gives every cost, off the clock.
+        shared: Overrides for all methods.
+    """
+
+    def __init__(self, problem: Problem, judge: ModelSettings, shared: Sequence[str] = ()) -> None:
+        self.stage, self.subsets = problem.stages[0](None, {}), default_subsets(problem)
+        self.acquisition, self.shared = self.stage.misfit.model.acquisition, tuple(shared)
+        self._misfit = functools.cache(self._make_misfit)
+        self._judge = self._misfit(judge)
+
+    def run(self, method: Method, done: Callable[[Point], bool] = lambda _: False) -> list[Point]:
+        """Return the iterates until the method stops by itself, diverges, or is ``done``."""
+        options, stage = method.but(*self.shared).options, self.stage
+        misfit, views = self._misfit(options["model"]), self.acquisition.n_views
+        count = options["n_subsets"] or self.subsets
+        truth = None if stage.truth is None else stage.truth.to(stage.start)
+        x = stage.start.clone().requires_grad_()
+        self.optimizer = optimizer = options["optimizer"](
+            [x], n_subsets=count, prior=stage.prior, constraint=stage.constraint
+        )
+        points: list[Point] = []
+        seconds, gradients = 0.0, 0
+        for _ in range(options["max_iterations"] or int(options["max_passes"] * count)):
+            start = time.perf_counter()
+            optimizer.zero_grad()
+            subset = range(optimizer.subset, views, count)
+            if not misfit.backward(x, subset, count / views) < 100:
+                break
+            optimizer.step()
+            seconds, gradients = seconds + time.perf_counter() - start, gradients + len(subset)
+            iterate = optimizer.estimate()[0]
+            index = self.acquisition.refractive_index(iterate)
+            snr = math.nan if truth is None else snr_db(index, truth)
+            points.append(Point(iterate, seconds, gradients, snr))
+            if done(points[-1]) or getattr(optimizer, "converged", False):
+                break
+        return points
+
+    def cost(self, point: Point) -> float:
+        assert self.stage.prior is not None
+        return float(self._judge.per_view(point.x).mean() + self.stage.prior(point.x))
+
+    def first_below(self, points: list[Point], cost: float, probes: int = 3) -> Point | None:
+        """Find the first iterate below ``cost``: by a few evenly spread probes, then bisection."""
+        low = -1
+        for high in (len(points) * (k + 1) // probes - 1 for k in range(probes)):
+            if high > low and self.cost(points[high]) <= cost:
+                while high - low > max(1, high // 16):
+                    middle = (low + high) // 2
+                    low, high = (
+                        (low, middle) if self.cost(points[middle]) <= cost else (middle, high)
+                    )
+                return points[high]
+            low = high
+        return None
+
+    def _make_misfit(self, model: ModelSettings) -> Misfit:
+        if self.stage.truth is None:  # Antennas, which always solve on the volume's own grid.
+            model = dataclasses.replace(model, samples_per_wavelength=None)
+        source = self.stage.misfit
+        misfit = Misfit(model.build(self.acquisition), source.data, source.mask)
+        with torch.no_grad():
+            misfit.per_view(self.stage.start, [0])  # Nobody pays for a first call's allocations.
+        return misfit

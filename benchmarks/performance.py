@@ -1,0 +1,205 @@
+"""Time to a good image: the default beside the paper's recipes and a tuned ASPM.
+
+    python benchmarks/performance.py [--only ls_strong ...] [--fresnel FoamDielIntTM.exp]
+
+Takes about 20 minutes. docs/performance.md gives the method.
+"""
+
+import argparse
+import dataclasses
+import math
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from unittest import mock
+
+from _race import Method, Point, Race
+from _scattering import print_table
+
+from bqnpm_torch import ConvergenceWarning
+from bqnpm_torch.data import Simulation, read_fresnel
+from bqnpm_torch.recon import ModelSettings, Settings, antenna_problem, simulated_problem
+
+DEFAULT = Method()
+PAPER = {
+    "ASPM, paper": Method(("optimizer=aspm",)),
+    "BQNPM-I, paper": Method(("optimizer=bqnpm_i",)),
+}
+SMALL = Simulation(shape=(48, 48, 48), voxel_size_m=50e-9 * 64 / 48, image_size=96)
+PROBLEMS = {
+    "ls_strong": Simulation(),
+    "noisy_cell": dataclasses.replace(SMALL, phantom="cell", noise=0.1, refinement=1.5),
+    "peak_1.50": dataclasses.replace(SMALL, peak_index=1.5),
+}
+ABLATIONS = {
+    "the default": (),
+    "4 subsets": ("optimizer.n_subsets=4",),
+    "15 subsets": ("optimizer.n_subsets=15",),
+    "subsets in turn": ("optimizer.strategy=I",),
+    "no momentum": ("optimizer.momentum=0",),
+    "with the rank-1 terms": ("optimizer.sr1=inverse",),
+    "solves to 1e-3": ("model.tol=1e-3",),
+    "solves on the full grid": ("model.samples_per_wavelength=null",),
+    "prox to 1e-6": ("optimizer.prox_tol=1e-6", "optimizer.prox_max_iter=200"),
+}
+LATE_ABLATIONS = {
+    "the default": (),
+    "with the rank-1 terms": ("optimizer.sr1=inverse",),
+    "no variance reduction": ("optimizer.variance_reduction=false",),
+    "no step control": ("optimizer.adaptive=false",),
+}
+
+Finish = Callable[[Method, float], Point | None]
+
+
+def aspm(subsets: int, step: float, strategy: str) -> Method:
+    """Return ASPM with the default's solves and prox."""
+    model, prox = DEFAULT.options["model"], DEFAULT.options["optimizer"].keywords
+    return PAPER["ASPM, paper"].but(
+        f"optimizer.n_subsets={subsets}",
+        f"optimizer.alpha={1 / step}",
+        f"optimizer.strategy={strategy}",
+        f"optimizer.prox_tol={prox['prox_tol']}",
+        f"optimizer.prox_max_iter={prox['prox_max_iter']}",
+        f"model.tol={model.tol}",
+        f"model.samples_per_wavelength={model.samples_per_wavelength}",
+        "max_iterations=null",
+    )
+
+
+def tune(
+    finish: Finish, counts: list[int], step: float, strategy: str, limit: float
+) -> list[tuple[str, Method]]:
+    """Sweep ASPM's step in factors of √2 for each count; return what finished, fastest first.
+
+    A run is abandoned once it has taken a fifth longer than the best so far.
+    """
+    finished = []
+    for count in counts:
+        for length in (step * 2 ** (k / 2) for k in (0, 1, 2, 3, -1, -2)):
+            method = aspm(count, length, strategy)
+            if point := finish(method, limit):
+                finished.append((point.seconds, f"S = {count}, step {length:.3g}", method))
+                limit = min(limit, 1.2 * point.seconds)
+    return [(name, method) for _, name, method in sorted(finished, key=lambda f: f[0])]
+
+
+def median_finish(finish: Finish, methods: dict[str, Method]) -> dict[str, Point | None]:
+    """Time short runs three times each, in turns."""
+    rounds = [[finish(method, 60) for method in methods.values()] for _ in range(3)]
+    return {
+        name: sorted(points, key=lambda p: p.seconds if p else math.inf)[1]
+        for name, points in zip(methods, zip(*rounds, strict=True), strict=True)
+    }
+
+
+def cells(point: Point | None, default: Point | None) -> list[str]:
+    if point is None or default is None:
+        return ["not reached" if point is None else f"{point.seconds:.2f}", "", ""]
+    ratio = point.seconds / default.seconds
+    return [f"{point.seconds:.2f}", str(point.view_gradients), f"{ratio:.1f}×"]
+
+
+def compare(race: Race, counts: list[int]) -> float:
+    """Print one problem's table, and return its target SNR."""
+    race.run(DEFAULT, lambda point: point.view_gradients > 2)  # Compiles the prox, if need be.
+    step = 1 / race.optimizer.state_dict()["state"][0]["estimated_alpha"]
+    runs = {name: race.run(method) for name, method in ({"Default": DEFAULT} | PAPER).items()}
+    final = {name: race.cost(points[-1]) for name, points in runs.items()}
+    longer = (
+        race.run(DEFAULT.but("optimizer.tol=2e-4", "model.tol=1e-3", "max_passes=200"))
+        if race.stage.truth is None
+        else runs["Default"]
+    )
+    near_best = 1.01 * min(race.cost(longer[-1]), *final.values())
+    by_cost = {name: race.first_below(points, near_best) for name, points in runs.items()}
+    target = runs["ASPM, paper"][-1].snr_db
+
+    def to_snr(method: Method, limit: float) -> Point | None:
+        points = race.run(method, lambda p: p.snr_db >= target or p.seconds > limit)
+        return points[-1] if points and points[-1].snr_db >= target else None
+
+    def to_cost(method: Method, limit: float) -> Point | None:
+        return race.first_below(race.run(method, lambda p: p.seconds > limit), near_best)
+
+    by_snr = {
+        n: next((p for p in points if p.snr_db >= target), None) for n, points in runs.items()
+    }
+    finish, first = (to_cost, by_cost) if math.isnan(target) else (to_snr, by_snr)
+    assert first["Default"] is not None and by_cost["Default"] is not None
+    short = {"Default": DEFAULT}
+    for label, strategy in ("ASPM, tuned", "I"), ("ASPM, tuned, in our order", "spread"):
+        ranked = tune(finish, counts, step, strategy, 5 * first["Default"].seconds)
+        name = f"{label} ({ranked[0][0]})" if ranked else label
+        short |= {name: ranked[0][1]} if ranked else {}
+        reached = [to_cost(method, 2.5 * by_cost["Default"].seconds) for _, method in ranked[:2]]
+        by_cost[name] = min(filter(None, reached), key=lambda p: p.seconds, default=None)
+    if not math.isnan(target):
+        by_snr |= median_finish(to_snr, short)
+
+    def rows() -> Iterator[list[str]]:
+        for name in by_cost:
+            end = ["", ""]
+            if name in runs:
+                end = [f"{final[name]:.5g} at {runs[name][-1].seconds:.0f} s"]
+                end.append(f"{runs[name][-1].snr_db:.2f}")
+            snr = cells(by_snr.get(name), by_snr["Default"])
+            yield [name, *snr, *cells(by_cost[name], by_cost["Default"]), *end]
+
+    work = ["View gradients", "Against the default"]
+    header = ["Method", f"Seconds to {target:.2f} dB", *work, "Seconds to 1%", *work]
+    print_table([*header, "Final cost", "Final SNR"], rows())
+    return target
+
+
+def ablate_early(race: Race, target: float) -> None:
+    def reach(overrides: tuple[str, ...]) -> Point | None:
+        points = race.run(DEFAULT.but(*overrides), lambda p: p.snr_db >= target or p.seconds > 25)
+        return points[-1] if points[-1].snr_db >= target else None
+
+    points = {name: reach(overrides) for name, overrides in ABLATIONS.items()}
+    with mock.patch.dict(os.environ, BQNPM_NATIVE="0"):
+        points["prox in plain torch"] = reach(())
+    rows = ([name, *cells(point, points["the default"])] for name, point in points.items())
+    print_table(["Change", "Seconds, up to 25", "View gradients", "Against the default"], rows)
+
+
+def ablate_late(race: Race) -> None:
+    def row(name: str) -> list[str]:
+        method = DEFAULT.but("optimizer.tol=0", "max_passes=8", *LATE_ABLATIONS[name])
+        end = race.run(method)[-1]
+        return [name, f"{race.cost(end):.5g}", f"{end.snr_db:.2f}", f"{end.seconds:.1f}"]
+
+    print_table(["Change", "Cost after 8 passes", "SNR, dB", "Seconds"], map(row, LATE_ABLATIONS))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=(__doc__ or "").splitlines()[0])
+    parser.add_argument("--only", nargs="*", choices=PROBLEMS, default=list(PROBLEMS))
+    parser.add_argument("--fresnel", type=Path, help="a file of the Institut Fresnel")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", ConvergenceWarning)  # Sweeps run into steps that diverge.
+
+    for name in arguments.only:
+        print(f"## {name}\n")
+        simulation = PROBLEMS[name]
+        # On a coarser grid of the same sample, this weight and α pose the same problem.
+        problem = simulated_problem(simulation, Settings(weight=64.0**-3))
+        judge = ModelSettings(tol=1e-3, samples_per_wavelength=4.5)
+        race = Race(problem, judge, [f"paper.alpha={0.05 * simulation.shape[0] / 64}"])
+        target = compare(race, [60, 30, 15])
+        if name == "ls_strong":
+            ablate_early(race, target)
+        if name == "noisy_cell":
+            ablate_late(race)
+    if arguments.fresnel:
+        print("## Fresnel, the third frequency from an empty start\n")
+        scan = read_fresnel(arguments.fresnel)
+        one = {"scattered": scan.scattered[2:3], "frequencies_hz": scan.frequencies_hz[2:3]}
+        problem = antenna_problem(dataclasses.replace(scan, **one))
+        compare(Race(problem, ModelSettings(tol=1e-4)), [8, 4, 2, 1])
+
+
+if __name__ == "__main__":
+    main()
