@@ -41,6 +41,8 @@ class Progress(Stored):
     window_energy: float = 0.0
     window_path: float = 0.0
     last_energy: float = math.inf
+    #: The lowest energy since the last damping, once the energy has begun to fall.
+    lowest_energy: float = math.inf
     recent_residual: float = 0.0
 
     def begin(self, anchor: Tensor, refuge: Tensor) -> None:
@@ -49,7 +51,8 @@ class Progress(Stored):
 
     def reset(self, point: Tensor) -> None:
         """Forget all evidence, and the damping that it called for."""
-        self.tau_floor, self.dampings, self.last_energy = 0.0, 0, math.inf
+        self.tau_floor, self.dampings = 0.0, 0
+        self.last_energy = self.lowest_energy = math.inf
         self.healthy_residual = self.recent_residual = 0.0
         self.begin(point, point)
 
@@ -83,11 +86,16 @@ class Progress(Stored):
         distance, energy = norm(iterate - self.anchor), self.window_energy / self.window_steps
         straightness = distance**2 / (self.window_steps * self.window_path or math.inf)
         rising = energy > _RISING * self.last_energy and straightness < _STRAIGHT
+        # Between subsets an oscillation can span several passes, each of which looks straight.
+        rising |= count > 1 and energy > _RISING * self.lowest_energy
         stalled = energy > _STALLED * self.last_energy and straightness < _LOOPING
         if rising or stalled:
             self.tau_floor, self.dampings = _DAMPING * tau, self.dampings + 1
+            self.lowest_energy = energy
         elif straightness > _STRAIGHT:
             self.tau_floor *= _RELAXATION
+        if energy < self.last_energy < math.inf:
+            self.lowest_energy = min(self.lowest_energy, energy)
         self.last_energy = energy
         self.begin(iterate, x)
         return rising or stalled
