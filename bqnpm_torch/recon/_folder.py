@@ -30,19 +30,21 @@ _PRODUCTS = (
 _VERSION = 1
 
 
-def prepare_folder(folder: Path, resume: Path | None, config: str | None) -> None:
-    """Refuse a folder that holds another run. Going on in place sets earlier results aside."""
-    present = [name for name in _PRODUCTS if (folder / name).exists()]
-    if resume is None or resume.resolve() != folder.resolve():
-        if present or (folder / CHECKPOINT).exists():
-            raise InputError(
-                f"{folder} already holds a run; choose another folder, or go on with "
-                f"resume={folder}"
-            )
-    elif present:
+def check_folder(folder: Path, resume: Path | None) -> None:
+    """Refuse a folder that holds a run, unless that is the run to go on with."""
+    in_place = resume is not None and resume.resolve() == folder.resolve()
+    if not in_place and any((folder / name).exists() for name in (*_PRODUCTS, CHECKPOINT)):
+        raise InputError(
+            f"{folder} already holds a run; choose another folder, or go on with resume={folder}"
+        )
+
+
+def prepare_folder(folder: Path, config: str | None) -> None:
+    """Save the config, having copied any results of a resumed run to ``earlier/N``."""
+    if (folder / "result.h5").exists():
         aside = next(p for n in count(1) if not (p := folder / "earlier" / str(n)).exists())
         aside.mkdir(parents=True)
-        for name in (*present, CONFIG):
+        for name in (*_PRODUCTS, CONFIG):
             if (folder / name).exists():
                 shutil.copy2(folder / name, aside)
     folder.mkdir(parents=True, exist_ok=True)

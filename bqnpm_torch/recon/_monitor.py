@@ -42,6 +42,7 @@ class Monitor:
     def begin(self, stage: Stage, objective: Objective, title: str, steps: int, done: int) -> None:
         self._stage, self._objective = stage, objective
         self._truth = None if stage.truth is None else stage.truth.to(stage.start)
+        self._recorded: tuple[Tensor, Tensor] | None = None
         self._losses: dict[int, float] = {}
         self._bar.set_description(title, refresh=False)
         self._bar.reset(steps)
@@ -83,6 +84,12 @@ class Monitor:
     def record(self, x: Tensor, iteration: int) -> Tensor:
         """Add a row to the history, and return the loss of every view."""
         state, before = self._state, self._state.monitor_seconds
+        if (
+            self._recorded is not None
+            and torch.equal(self._recorded[0], x)
+            and state.history[-1]["iteration"] == iteration
+        ):
+            return self._recorded[1]
         with self._timed():
             losses = self._objective.per_view(x)
             values = {"cost": float(losses.mean()) + self._objective.penalty(x)} | self._quality(x)
@@ -97,7 +104,7 @@ class Monitor:
             if self._writer is not None and self._folder is not None:
                 self._writer.add_image("slices", _strip(x), iteration, dataformats="HW")
                 write_history(self._folder, state.history)
-        self._record_seconds = state.monitor_seconds - before
+        self._record_seconds, self._recorded = state.monitor_seconds - before, (x, losses)
         return losses
 
     def close(self) -> None:

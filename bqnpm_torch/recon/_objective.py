@@ -62,7 +62,7 @@ class Objective:
         return self._ranks.sum(losses)
 
     def gradient_error(self, x: Tensor) -> float:
-        """Return the paper's ``e_k²``: the squared distance of ``x.grad`` from the full gradient."""
+        """Return ``e_k²``: how far ``x.grad`` is from the full gradient, squared."""
         assert x.grad is not None
         point = x.detach().requires_grad_()
         point.grad = torch.zeros_like(x)

@@ -15,7 +15,7 @@ from torch import Tensor
 from bqnpm_torch.errors import ConvergenceWarning, InputError
 from bqnpm_torch.optim import BQNPM
 from bqnpm_torch.recon._checkpoint import RunState, fingerprint
-from bqnpm_torch.recon._folder import prepare_folder, write_products
+from bqnpm_torch.recon._folder import check_folder, prepare_folder, write_products
 from bqnpm_torch.recon._memory import check_memory, default_subsets
 from bqnpm_torch.recon._monitor import Monitor
 from bqnpm_torch.recon._objective import Objective
@@ -57,7 +57,7 @@ class _Run:
         )
         self.folder = Path(options.output) if options.output and self.ranks.leads else None
         if self.folder is not None:
-            prepare_folder(self.folder, resume, options.config)
+            check_folder(self.folder, resume)
         self.stop = StopRequest()
 
     def solve(self) -> Result:
@@ -65,6 +65,8 @@ class _Run:
         if state.stage >= len(self.problem.stages):
             raise InputError("cannot resume: the checkpoint is of a problem with more stages")
         self._build_stage()
+        if self.folder is not None:
+            prepare_folder(self.folder, self.options.config)
         progress = self.options.progress and self.ranks.leads
         with self.stop, closing(Monitor(state, self.folder, progress)) as self.monitor:
             while True:
@@ -110,9 +112,9 @@ class _Run:
             iterations = math.ceil(passes * self.n_subsets)
         title = f"stage {state.stage + 1}/{len(self.problem.stages)}"
         self.monitor.begin(self.stage, self.objective, title, iterations, optimizer.iteration)
+        self._checkpoint()
         if not state.history:
             self.monitor.record(self._estimate(), 0)
-        self._checkpoint()
         while not getattr(optimizer, "converged", False):
             if optimizer.iteration >= iterations or state.stage_passes >= passes - 1e-9:
                 return "limit"

@@ -73,7 +73,8 @@ def antenna_problem(
             start = torch.zeros(grid.shape, dtype=settings.dtype, device=settings.device)
         else:
             start = previous * (frequencies[index] / frequencies[index - 1]) ** 2
-        data, measured = torch.tensor(scan.scattered[index]), torch.tensor(scan.measured)
+        data = torch.tensor(scan.scattered[index], device=settings.device)
+        measured = torch.tensor(scan.measured, device=settings.device)
         last = index == len(frequencies) - 1
         return Stage(
             misfit=Misfit((final if last else rough).build(antennas), data, measured),

@@ -35,7 +35,7 @@ def simulated_problem(simulation: Simulation, settings: Settings | None = None) 
         model = settings.model.build(camera)
         data = phase = rytov_data(stack, camera)
         if settings.model.name != "rytov":
-            scattered = torch.as_tensor(stack.field - 1).to(phase)
+            scattered = torch.as_tensor(stack.field - 1, dtype=phase.dtype, device=phase.device)
             data = camera.from_pixels(scattered, torch.arange(len(phase), device=phase.device))
         return Stage(
             misfit=Misfit(model, data),

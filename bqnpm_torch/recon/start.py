@@ -56,4 +56,4 @@ def _adjoint(model: Rytov, data: Tensor, like: Tensor) -> Tensor:
 
 
 def _like(camera: Camera, array: object) -> Tensor:
-    return torch.as_tensor(array).to(camera.device, camera.dtype.to_complex())
+    return torch.as_tensor(array, dtype=camera.dtype.to_complex(), device=camera.device)

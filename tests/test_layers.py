@@ -1,0 +1,32 @@
+import ast
+import sys
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).resolve().parents[1] / "bqnpm_torch"
+MAY_IMPORT = {
+    "prox": set(),
+    "optim": {"prox"},
+    "physics": set(),
+    "data": {"physics"},
+    "recon": {"prox", "optim", "physics", "data"},
+}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            base = [node.module] if isinstance(node, ast.ImportFrom) else []
+            yield from (".".join([*base, alias.name]).split(".") for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", MAY_IMPORT)
+def test_imports_run_one_way(layer):
+    for path in (PACKAGE / layer).glob("*.py"):
+        names = list(imports(path))
+        layers = {name[1] for name in names if name[0] == "bqnpm_torch"} & MAY_IMPORT.keys()
+        outside = {name[0] for name in names} - sys.stdlib_module_names - {"bqnpm_torch"}
+        assert layers <= MAY_IMPORT[layer] | {layer}, path
+        assert outside <= {"torch"} or layer not in ("prox", "optim"), path
+        assert not outside & {"hydra", "omegaconf"} or path.name == "cli.py", path
