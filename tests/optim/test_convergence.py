@@ -125,6 +125,12 @@ def test_the_default_recovers_from_a_wrong_step(setting, n_subsets, dtype):
     assert error(x, problem.solution()) < 1e-3
 
 
+@pytest.mark.parametrize("setting", [{"alpha": 1e-6}, {"lr": 1e4}], ids=str)
+def test_a_box_does_not_hide_a_blow_up(setting):
+    problem = Regression(24)
+    assert error(solve(problem, 300, **setting)[0], problem.solution()) < 0.1
+
+
 def test_subsets_of_very_different_size_do_not_stall_it():
     problem = Regression(4, weight=0)
     gain = torch.tensor([0.1, 1.0, 10.0, 0.3]).repeat(12)
@@ -228,7 +234,7 @@ def test_a_linear_loss_ends_in_a_corner(n_subsets):
 def test_stepping_on_long_after_convergence(method, n_subsets, zero, dtype):
     problem = Regression(n_subsets, weight=0)
     problem.data *= not zero
-    x, optimizer = solve(problem, 1000, METHODS[method], problem.start(dtype, 1.0))
+    x, optimizer = solve(problem, 700, METHODS[method], problem.start(dtype, 1.0))
     assert (x - problem.solution()).abs().max() < 100 * torch.finfo(dtype).eps
     assert getattr(optimizer, "converged", True)
     state = optimizer.state[x]

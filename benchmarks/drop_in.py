@@ -1,0 +1,263 @@
+"""Untuned BQNPM beside tuned Adam, L-BFGS and FISTA, on the problems of ``examples/``.
+
+    python benchmarks/drop_in.py [--size 64] [--problems CT MRI Ptychography]
+
+Prints the passes over the data, and the seconds, until the exact cost is within 1% and 0.1% of
+the best known. Each baseline is tuned for each problem and threshold. Takes about three minutes.
+"""
+
+import argparse
+import functools
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from bqnpm_torch import BQNPM, weighted_prox
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from examples import fourier_ptychography, multicoil_mri, sparse_view_ct
+
+PROBLEMS = {
+    "CT": sparse_view_ct.Problem,
+    "MRI": multicoil_mri.Problem,
+    "Ptychography": fourier_ptychography.Problem,
+}
+THRESHOLDS = (1e-2, 1e-3)
+MOST_PASSES = 200
+ALL = slice(None)
+
+Problem = Any
+# A method calls this after every pass over the data, and is stopped by its exception.
+Report = Callable[[Tensor], None]
+Method = Callable[..., None]
+
+
+class Finished(Exception):
+    """The run has reached its target, or spent its passes."""
+
+
+class Point(NamedTuple):
+    cost: float
+    seconds: float
+
+
+def cost(problem: Problem, x: Tensor) -> float:
+    if problem.constraint is not None:
+        x = problem.constraint.project(x)
+    return float(problem.misfit(x, ALL) + problem.prior(x))
+
+
+def smoothed_tv(problem: Problem, x: Tensor, smoothing: float) -> Tensor:
+    real = torch.view_as_real(x) if x.is_complex() else x[..., None]
+    down, right = real.diff(dim=0, append=real[-1:]), real.diff(dim=1, append=real[:, -1:])
+    return problem.prior.weight * ((down**2 + right**2).sum(-1) + smoothing**2).sqrt().sum()
+
+
+def bqnpm(problem: Problem, report: Report, views: int = 2) -> None:
+    x, count = problem.start.clone().requires_grad_(), problem.n_views // views
+    optimizer = BQNPM([x], n_subsets=count, prior=problem.prior, constraint=problem.constraint)
+    while True:
+        for _ in range(count):
+            optimizer.zero_grad()
+            (count * problem.misfit(x, slice(optimizer.subset, None, count))).backward()
+            optimizer.step()
+        report(optimizer.estimate()[0])
+
+
+def adam(
+    problem: Problem, report: Report, step: float, half_life: float, views: int, smoothing: float
+) -> None:
+    x, count = problem.start.clone().requires_grad_(), max(1, problem.n_views // views)
+    optimizer, random = torch.optim.Adam([x], step), torch.Generator().manual_seed(0)
+    decay = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.5 ** (1 / (half_life * count)))
+    while True:
+        for subset in torch.randperm(count, generator=random).tolist():
+            optimizer.zero_grad()
+            misfit = count * problem.misfit(x, slice(subset, None, count))
+            (misfit + smoothed_tv(problem, x, smoothing)).backward()
+            optimizer.step()
+            decay.step()
+            if problem.constraint is not None:
+                x.data = problem.constraint.project(x.data)
+        report(x.detach())
+
+
+def lbfgs(problem: Problem, report: Report, smoothing: float, penalty: float = 0.0) -> None:
+    """L-BFGS takes no constraint, so leaving the box costs ``penalty`` times the square."""
+    x = problem.start.clone().requires_grad_()
+    optimizer = torch.optim.LBFGS(
+        [x],
+        max_iter=10**6,
+        tolerance_grad=0,
+        tolerance_change=0,
+        history_size=20,
+        line_search_fn="strong_wolfe",
+    )
+
+    def closure() -> Tensor:
+        optimizer.zero_grad()
+        loss = problem.misfit(x, ALL) + smoothed_tv(problem, x, smoothing)
+        if problem.constraint is not None:
+            loss = loss + penalty * (x - problem.constraint.project(x)).square().sum()
+        loss.backward()
+        return loss.detach()
+
+    calls = 0
+
+    def counted() -> Tensor:
+        nonlocal calls
+        if calls:  # A trial point is the fruit of the passes before its own.
+            report(x.detach())
+        calls += 1
+        return closure()
+
+    while True:
+        optimizer.step(counted)
+
+
+def fista(problem: Problem, report: Report, step: float) -> None:
+    """With gradient restart, and with the prox and the prox settings of BQNPM."""
+    x = ahead = problem.start
+    prior, t, dual = type(problem.prior)(step * problem.prior.weight), 1.0, None
+    while True:
+        ahead = ahead.detach().requires_grad_()
+        (gradient,) = torch.autograd.grad(problem.misfit(ahead, ALL), ahead)
+        ahead = ahead.detach()
+        target = ahead - step * gradient
+        new, _, _, dual = weighted_prox(
+            target, None, prior, problem.constraint, tol=1e-4, max_iter=20, dual=dual
+        )
+        if ((ahead - new).conj() * (new - x)).real.sum() > 0:
+            t = 1.0
+        last_t, t = t, (1 + math.sqrt(1 + 4 * t * t)) / 2
+        x, ahead = new, new + (last_t - 1) / t * (new - x)
+        report(x)
+
+
+def trace(
+    method: Method, problem: Problem, target: float, passes: int, **settings: float
+) -> list[Point]:
+    """Run until the cost meets ``target``. The clock stops while the cost is taken."""
+    points: list[Point] = []
+    start, ceiling = time.perf_counter(), 100 * cost(problem, problem.start)
+
+    def report(x: Tensor) -> None:
+        nonlocal start
+        seconds = time.perf_counter() - start
+        value = cost(problem, x)
+        points.append(Point(value if value < ceiling else math.inf, seconds))
+        if not target < value < ceiling or len(points) >= passes:
+            raise Finished
+        start = time.perf_counter() - seconds
+
+    start = time.perf_counter()
+    try:
+        method(problem, report, **settings)
+    except Finished:
+        return points
+    raise AssertionError("a method runs until it is stopped")
+
+
+def ladder(middle: float, ratio: float, rungs: int) -> list[float]:
+    return [middle * ratio**k for k in range(-rungs, rungs + 1)]
+
+
+def curvature(problem: Problem) -> float:
+    """Return the misfit's largest curvature at the truth, to centre the sweeps on."""
+    x = problem.truth.clone().requires_grad_()
+    (gradient,) = torch.autograd.grad(problem.misfit(x, ALL), x, create_graph=True)
+    v = torch.randn(x.shape, dtype=x.dtype, generator=torch.Generator().manual_seed(0))
+    for _ in range(10):
+        (v,) = torch.autograd.grad(gradient, x, v / v.norm(), retain_graph=True)
+    return float(v.norm())
+
+
+def sweeps(problem: Problem) -> dict[str, tuple[Method, dict[str, Sequence[float]]]]:
+    """Return each baseline, and the values that its settings may take."""
+    top, smoothing = curvature(problem), ladder(1e-3, 10**0.5, 4)
+    views = sorted({math.ceil(problem.n_views / 2**k) for k in range(6)})
+    penalty = {} if problem.constraint is None else {"penalty": ladder(top / 30, 3, 4)}
+    steps = {"step": ladder(0.04, 2, 5), "half_life": ladder(8, 2, 5)}
+    return {
+        "Adam": (adam, {**steps, "views": views, "smoothing": smoothing}),
+        "L-BFGS": (lbfgs, {"smoothing": smoothing, **penalty}),
+        "FISTA": (fista, {"step": ladder(1 / top, 2**0.25, 60)}),
+    }
+
+
+def neighbours(place: tuple[int, ...], sizes: list[int]) -> Iterator[tuple[int, ...]]:
+    """One rung along any axis; then two rungs, and the diagonals of the first axis."""
+    axes = range(len(place))
+    moves = [{a: sign * rungs} for rungs in (1, 2) for a in axes for sign in (1, -1)]
+    moves += [{0: first, a: other} for a in axes[1:3] for first in (1, -1) for other in (1, -1)]
+    for move in moves:
+        moved = tuple(place[a] + move.get(a, 0) for a in axes)
+        if all(0 <= index < size for index, size in zip(moved, sizes, strict=True)):
+            yield moved
+
+
+def tune(
+    method: Method, grid: dict[str, Sequence[float]], problem: Problem, targets: list[float]
+) -> Iterator[dict[str, float]]:
+    """For each target, walk the grid until no neighbour takes fewer passes or ends lower."""
+
+    def settings(place: tuple[int, ...]) -> dict[str, float]:
+        return {name: grid[name][index] for name, index in zip(grid, place, strict=True)}
+
+    sizes = [len(values) for values in grid.values()]
+    place = tuple(size // 2 for size in sizes)
+    for target in targets:
+        best, seen, queue = (MOST_PASSES, math.inf), set(), [place]
+        while queue:
+            if (trial := queue.pop(0)) in seen:
+                continue
+            seen.add(trial)
+            points = trace(method, problem, target, best[0], **settings(trial))
+            lowest = min(point.cost for point in points)
+            score = (len(points) if lowest <= target else MOST_PASSES, lowest)
+            if score < best or trial == place:
+                best, place, queue = score, trial, list(neighbours(trial, sizes))
+        yield settings(place)
+
+
+def measure(method: Method, problem: Problem, target: float, **settings: float) -> str:
+    runs = [trace(method, problem, target, MOST_PASSES, **settings) for _ in range(3)]
+    if runs[0][-1].cost > target:
+        return f"over {MOST_PASSES} | –"
+    return f"{len(runs[0])} | {min(points[-1].seconds for points in runs):.2f}"
+
+
+def compare(name: str, problem: Problem) -> None:
+    references = [(bqnpm, 2, 100), (bqnpm, problem.n_views, 2 * MOST_PASSES)]
+    best = min(p.cost for m, views, n in references for p in trace(m, problem, 0, n, views=views))
+    targets = [best * (1 + threshold) for threshold in THRESHOLDS]
+    row = functools.partial(print, "|", name, "|", flush=True)
+    row("BQNPM |", " | ".join(measure(bqnpm, problem, target) for target in targets), "| |")
+    for label, (method, grid) in sweeps(problem).items():
+        tuned = list(tune(method, grid, problem, targets))
+        cells = [measure(method, problem, t, **s) for t, s in zip(targets, tuned, strict=True)]
+        chosen = "; ".join(", ".join(f"{k} {v:.2g}" for k, v in s.items()) for s in tuned)
+        row(label, "|", " | ".join(cells), "|", chosen, "|")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--size", type=int, default=64)
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    columns = [f"Passes to {threshold:.1%} | Seconds" for threshold in THRESHOLDS]
+    print("| Problem | Method |", " | ".join(columns), "| Tuned to |\n" + "|---" * 7 + "|")
+    for name in arguments.problems:
+        compare(name, PROBLEMS[name](arguments.size))
+
+
+if __name__ == "__main__":
+    main()
