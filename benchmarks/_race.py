@@ -16,6 +16,9 @@ from bqnpm_torch.recon import Misfit, ModelSettings, Problem, snr_db
 from bqnpm_torch.recon._config import reconstruct_options
 from bqnpm_torch.recon._memory import default_subsets
 
+# Four times an empty volume's.
+DIVERGED_LOSS = 2.0
+
 
 class Point(NamedTuple):
     """An iterate, and what it took to get there."""
@@ -59,25 +62,22 @@ class Race:
         options, stage = method.but(*self.shared).options, self.stage
         misfit, views = self._misfit(options["model"]), self.acquisition.n_views
         count = options["n_subsets"] or self.subsets
-        truth = None if stage.truth is None else stage.truth.to(stage.start)
         x = stage.start.clone().requires_grad_()
         self.optimizer = optimizer = options["optimizer"](
             [x], n_subsets=count, prior=stage.prior, constraint=stage.constraint
         )
-        points: list[Point] = []
-        seconds, gradients = 0.0, 0
+        points = [self._point(stage.start, 0.0, 0)]
+        seconds, gradients, failures = 0.0, 0, misfit.model.work.unconverged_solves
         for _ in range(options["max_iterations"] or int(options["max_passes"] * count)):
             start = time.perf_counter()
             optimizer.zero_grad()
             subset = range(optimizer.subset, views, count)
-            if not misfit.backward(x, subset, count / views) < 100:
+            loss = misfit.backward(x, subset, count / views)
+            if not loss < DIVERGED_LOSS or misfit.model.work.unconverged_solves > failures:
                 break
             optimizer.step()
             seconds, gradients = seconds + time.perf_counter() - start, gradients + len(subset)
-            iterate = optimizer.estimate()[0]
-            index = self.acquisition.refractive_index(iterate)
-            snr = math.nan if truth is None else snr_db(index, truth)
-            points.append(Point(iterate, seconds, gradients, snr))
+            points.append(self._point(optimizer.estimate()[0], seconds, gradients))
             if done(points[-1]) or getattr(optimizer, "converged", False):
                 break
         return points
@@ -100,9 +100,16 @@ class Race:
             low = high
         return None
 
+    def _point(self, x: Tensor, seconds: float, view_gradients: int) -> Point:
+        truth, index = self.stage.truth, self.acquisition.refractive_index(x)
+        return Point(
+            x, seconds, view_gradients, math.nan if truth is None else snr_db(index, truth)
+        )
+
     def _make_misfit(self, model: ModelSettings) -> Misfit:
         if self.stage.truth is None:  # Antennas, which always solve on the volume's own grid.
             model = dataclasses.replace(model, samples_per_wavelength=None)
+        model = dataclasses.replace(model, max_iter=100)  # Only a diverged run needs more.
         source = self.stage.misfit
         misfit = Misfit(model.build(self.acquisition), source.data, source.mask)
         with torch.no_grad():

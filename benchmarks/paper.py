@@ -53,12 +53,14 @@ def reduced(experiment: str, size: int) -> list[str]:
     return [*common, *same_sample, f"paper.alpha={0.05 * size / 64}"]
 
 
-def run(settings: dict[str, str], overrides: list[str], output: Path) -> Run:
+def run(settings: dict[str, str], overrides: list[str], output: Path, budget: float) -> Run:
     """Run one config in a folder named after it, unless that is done already."""
     values = config(*overrides, *(f"{key}={value}" for key, value in settings.items()))
     if values["optimizer"]["n_subsets"] == 1:  # One subset has only one order.
         values["optimizer"]["strategy"] = "I"
     values["optimizer"]["lr"] = float(values["optimizer"]["lr"])
+    views_per_iteration = values["data"]["n_views"] / values["optimizer"]["n_subsets"]
+    values["max_iterations"] = int(min(values["max_iterations"], budget / views_per_iteration))
     text = json.dumps(values, sort_keys=True, indent=1)
     folder = output / "runs" / hashlib.sha256(text.encode()).hexdigest()[:12]
     curve = folder / "snr.jsonl"
@@ -93,6 +95,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--output", type=Path, help="default: outputs/paper-full or -reduced")
     parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="for every run")
+    parser.add_argument("--budget", type=float, default=math.inf, help="cap on iterations × views")
     arguments = parser.parse_args()
     output = arguments.output or Path("outputs", "paper-" + ("full", "reduced")[arguments.reduced])
     warnings.simplefilter("ignore", ConvergenceWarning)  # The tables give each run's status.
@@ -103,7 +106,9 @@ def main() -> None:
         if arguments.reduced:
             overrides += reduced(experiment, 32)
             runs = [r for r in runs if r.get("data.peak_index", "1.41") in REDUCED_PEAKS]
-        results = [run(settings, overrides + arguments.set, output) for settings in runs]
+        results = [
+            run(settings, overrides + arguments.set, output, arguments.budget) for settings in runs
+        ]
         print(f"## {part}\n")
         describe(results, output / part)
     print(f"Figures are in {output}")

@@ -101,24 +101,20 @@ def cells(point: Point | None, default: Point | None) -> list[str]:
     return [f"{point.seconds:.2f}", str(point.view_gradients), f"{ratio:.1f}×"]
 
 
-def compare(race: Race, counts: list[int]) -> float:
-    """Print one problem's table, and return its target SNR."""
-    race.run(DEFAULT, lambda point: point.view_gradients > 2)  # Compiles the prox, if need be.
+def compare(race: Race, counts: list[int], *references: Method) -> float:
+    """Print one problem's table, and return its target SNR. ``references`` seek a lower cost."""
+    race.run(DEFAULT, lambda point: point.view_gradients > 8)  # Compiles the prox, if need be.
     step = 1 / race.optimizer.state_dict()["state"][0]["estimated_alpha"]
     runs = {name: race.run(method) for name, method in ({"Default": DEFAULT} | PAPER).items()}
     final = {name: race.cost(points[-1]) for name, points in runs.items()}
-    longer = (
-        race.run(DEFAULT.but("optimizer.tol=2e-4", "model.tol=1e-3", "max_passes=200"))
-        if race.stage.truth is None
-        else runs["Default"]
-    )
-    near_best = 1.01 * min(race.cost(longer[-1]), *final.values())
+    ends = [race.cost(race.run(method)[-1]) for method in references]
+    near_best = 1.01 * min(*final.values(), *ends)
     by_cost = {name: race.first_below(points, near_best) for name, points in runs.items()}
     target = runs["ASPM, paper"][-1].snr_db
 
     def to_snr(method: Method, limit: float) -> Point | None:
         points = race.run(method, lambda p: p.snr_db >= target or p.seconds > limit)
-        return points[-1] if points and points[-1].snr_db >= target else None
+        return points[-1] if points[-1].snr_db >= target else None
 
     def to_cost(method: Method, limit: float) -> Point | None:
         return race.first_below(race.run(method, lambda p: p.seconds > limit), near_best)
@@ -127,13 +123,14 @@ def compare(race: Race, counts: list[int]) -> float:
         n: next((p for p in points if p.snr_db >= target), None) for n, points in runs.items()
     }
     finish, first = (to_cost, by_cost) if math.isnan(target) else (to_snr, by_snr)
-    assert first["Default"] is not None and by_cost["Default"] is not None
+    # Where the default misses a goal, the others get as long as its whole run.
+    to_goal, to_near = (p["Default"] or runs["Default"][-1] for p in (first, by_cost))
     short = {"Default": DEFAULT}
     for label, strategy in ("ASPM, tuned", "I"), ("ASPM, tuned, in our order", "spread"):
-        ranked = tune(finish, counts, step, strategy, 5 * first["Default"].seconds)
+        ranked = tune(finish, counts, step, strategy, 5 * to_goal.seconds)
         name = f"{label} ({ranked[0][0]})" if ranked else label
         short |= {name: ranked[0][1]} if ranked else {}
-        reached = [to_cost(method, 2.5 * by_cost["Default"].seconds) for _, method in ranked[:2]]
+        reached = [to_cost(method, 2.5 * to_near.seconds) for _, method in ranked[:2]]
         by_cost[name] = min(filter(None, reached), key=lambda p: p.seconds, default=None)
     if not math.isnan(target):
         by_snr |= median_finish(to_snr, short)
@@ -198,7 +195,11 @@ def main() -> None:
         scan = read_fresnel(arguments.fresnel)
         one = {"scattered": scan.scattered[2:3], "frequencies_hz": scan.frequencies_hz[2:3]}
         problem = antenna_problem(dataclasses.replace(scan, **one))
-        compare(Race(problem, ModelSettings(tol=1e-4)), [8, 4, 2, 1])
+        compare(
+            Race(problem, ModelSettings(tol=1e-4)),
+            [8, 4, 2, 1],
+            DEFAULT.but("optimizer.tol=2e-4", "model.tol=1e-3"),
+        )
 
 
 if __name__ == "__main__":

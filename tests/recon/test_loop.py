@@ -108,13 +108,16 @@ def test_no_run_overwrites_another(small, tmp_path):
 def test_monitoring_is_off_the_clock_and_within_its_share(small, monkeypatch):
     now = [0.0]
     monkeypatch.setattr(time, "perf_counter", lambda: now[0])
-    for name, seconds in ("backward", 1.0), ("per_view", 3.0):
 
-        def timed(*arguments, real=getattr(Misfit, name), seconds=seconds):
+    def taking(seconds, real):
+        def timed(*arguments):
             now[0] += seconds
             return real(*arguments)
 
-        monkeypatch.setattr(Misfit, name, timed)
+        return timed
+
+    monkeypatch.setattr(Misfit, "backward", taking(1, Misfit.backward))
+    monkeypatch.setattr(Misfit, "per_view", taking(3, Misfit.per_view))
     result = run(small, optimizer=functools.partial(BQNPM, tol=0), max_iterations=80)
     assert result.summary["seconds"] == 80
     assert result.summary["monitor_seconds"] <= 80 / 4
