@@ -35,6 +35,7 @@ class RunState:
     backtracks: int = 0
     diagnostics: dict[str, float] = field(default_factory=dict)
     seconds: float = 0.0
+    optimizer_seconds: float = 0.0
     monitor_seconds: float = 0.0
     work: dict[str, int] = field(default_factory=dict)
     history: list[dict[str, float]] = field(default_factory=list)

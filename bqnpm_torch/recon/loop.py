@@ -134,9 +134,11 @@ class _Run:
             due = every > 0 and (before + 1) % every == 0
         if options.diagnostics:
             monitor.before_step(self.x, self._estimate(), due or before == 0)
+        started = state.seconds
         with self._clock():
             if not self._update(loss):
                 return "diverged"
+        state.optimizer_seconds += state.seconds - started
         state.work = {name: state.work.get(name, 0) + count for name, count in work.items()}
         state.stage_passes += 1 / self.n_subsets
 
@@ -189,6 +191,7 @@ class _Run:
         state, x, acquisition = self.state, self._estimate(), self.stage.misfit.model.acquisition
         losses = self.monitor.record(x, self._iteration())
         summary = {"status": status} | state.history[-1] | state.work | state.notes
+        summary["optimizer_seconds"] = state.optimizer_seconds
         summary |= {"monitor_seconds": state.monitor_seconds, "n_subsets": self.n_subsets}
         if status == "interrupted" and self.stop.signal is not None:
             summary["signal"] = self.stop.signal
