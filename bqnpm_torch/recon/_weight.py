@@ -2,25 +2,37 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from bqnpm_torch.recon._images import crop
 from bqnpm_torch.recon._pixel_misfit import PixelMisfit
 
-_FACTOR = 0.03
+# Chosen on 2D samples of 4 to 20 wavelengths, with up to 40% noise.
+_SHRINKAGE_PER_MISFIT = 0.12
 
 
 def default_weight(misfit: PixelMisfit, x: Tensor, predicted: Tensor, views: Tensor) -> float:
-    camera = misfit.camera
-    residual = misfit.relative_residual(predicted, views)
-    wide = residual.new_zeros(len(views), *camera.image_shape)
-    crop(wide, residual.shape[1:]).copy_(residual)
-    seen = camera.from_pixels(wide, views)
-    level = math.sqrt(float(seen.abs().square().sum()) * wide[0].numel() / len(views))
+    """Return the weight that shrinks the contrast by a fixed, small share of the misfit's level.
+
+    As the loss is relative, ``λ·TV(x)`` is the share by which the prior shrinks ``x``. The total
+    variation is taken to be that of a uniform cube with the same ``‖x‖₁`` and ``‖x‖₂``,
+    which noise in ``x`` hardly changes.
+
+    Args:
+        predicted: The model's data of ``x``, for ``views``.
+    """
     mass, energy = float(x.abs().sum()), float(x.square().sum())
     if not energy:
         return 0.0
     contrast = energy / mass
-    width = (mass / contrast) ** (1 / x.ndim)
-    return _FACTOR * level / (contrast * width ** (x.ndim - 1))
+    surface = 2 * x.ndim * (mass / contrast) ** (1 - 1 / x.ndim)
+    return _SHRINKAGE_PER_MISFIT * _level(misfit, predicted, views) / (contrast * surface)
+
+
+def _level(misfit: PixelMisfit, predicted: Tensor, views: Tensor) -> float:
+    """Return the relative misfit inside the pupil; what lies outside never reaches the volume."""
+    residual = misfit.relative_residual(predicted, views)
+    wide = residual.new_zeros(len(views), *misfit.camera.image_shape)
+    crop(wide, residual.shape[1:]).copy_(residual)
+    seen = misfit.camera.from_pixels(wide, views)
+    return math.sqrt(float(seen.abs().square().sum()) * wide[0].numel() / len(views))

@@ -5,7 +5,6 @@ import logging
 import math
 import warnings
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from torch import Tensor
 from bqnpm_torch.data import FieldStack
 from bqnpm_torch.errors import ConvergenceWarning, InputError
 from bqnpm_torch.physics import Camera, Grid, Rytov, ScatteringModel
+from bqnpm_torch.physics.grid import check_positive
 from bqnpm_torch.prox import Box
 from bqnpm_torch.recon._core import CoreScattering, core_shape
 from bqnpm_torch.recon._focus import refocus, rough_focus
@@ -28,8 +28,12 @@ from bqnpm_torch.recon.start import rytov_start
 
 _log = logging.getLogger(__name__)
 
-# Of each stage: one with the Rytov model, then those with the chosen one.
-_PASSES = (3, 2, 2, None)
+# The last stage's work, in voxels times view gradients. The first passes do nearly all that can
+# be seen, and on a large volume the rest would take hours.
+_BUDGET = 5e8
+_FEWEST_PASSES = 3
+# With a budget of this many passes, the stages before the last get one more each.
+_AMPLE_PASSES = 8
 # Views from which the focus and the weight are judged.
 _PROBES = 8
 
@@ -42,11 +46,12 @@ def measured_problem(
     voxel_size_m: float | None = None,
     refine_focus: bool = True,
     min_index: float | None = None,
+    final_passes: float | None = None,
 ) -> Problem:
     """Pose a reconstruction whose grid, start, focus and weight all follow from the fields.
 
-    A short stage with the Rytov model gives the start. Every stage begins by taking the focus and
-    the prior's weight from the misfit of the volume so far; the last one runs to convergence.
+    A short stage with the Rytov model gives the start, and three with the chosen model follow.
+    Each begins by taking the focus and the prior's weight from the misfit of the volume so far.
 
     Args:
         shape: Voxel counts along z, y, x or z, x. By default the volume is as wide as the images.
@@ -55,13 +60,19 @@ def measured_problem(
         refine_focus: Correct a rotating sample's ``focus_m``. Under scanned illumination another
             focus only shifts the volume along z, so the stated one is kept.
         min_index: The lowest refractive index allowed; by default the medium's.
+        final_passes: The most passes over the views in the last stage, within the run's
+            ``max_passes``. By default a fixed amount of work, and three passes at least.
     """
     settings = settings or Settings()
-    if min_index is not None and not (isinstance(min_index, Real) and 0 < min_index < math.inf):
-        raise InputError(f"min_index must be a positive number, got {min_index!r}")
-    if min_index is not None and min_index > stack.medium_index:
-        raise InputError(f"min_index={min_index:g} is above the medium's, {stack.medium_index:g}")
+    if min_index is not None:
+        check_positive(min_index=min_index)
+        if min_index > stack.medium_index:
+            raise InputError(f"min_index={min_index:g} is above the medium's index")
     grid = plan_grid(stack, settings.model.name, shape, voxel_size_m)
+    affordable = max(_FEWEST_PASSES, round(_BUDGET / math.prod(grid.shape) / len(stack.field)))
+    final_passes = affordable if final_passes is None else final_passes
+    check_positive(final_passes=final_passes)
+    brief = 2 if affordable >= _AMPLE_PASSES else 1
     _log.info(
         "Grid of %s voxels of %.4g µm: %.3g times the pixel, %.3g per wavelength in the medium",
         "×".join(map(str, grid.shape)),
@@ -73,7 +84,10 @@ def measured_problem(
         stack, settings, grid, refine_focus and stack.rotation_rad is not None, min_index
     )
     return Problem(
-        stages=[functools.partial(stages.build, passes) for passes in _PASSES],
+        stages=[
+            *(functools.partial(stages.build, passes) for passes in (brief + 1, brief, brief)),
+            functools.partial(stages.last, final_passes),
+        ],
         grid=grid,
         n_views=len(stack.field),
         settings=settings,
@@ -90,7 +104,7 @@ class _Stages:
     min_index: float | None
 
     @torch.no_grad()
-    def build(self, passes: int | None, x: Tensor | None, notes: dict[str, Any]) -> Stage:
+    def build(self, passes: float, x: Tensor | None, notes: dict[str, Any]) -> Stage:
         camera = self._camera(self.grid)
         probes = _spread_views(camera)
         focus_m, first = notes.get("focus_m", self.stack.focus_m), x is None
@@ -104,8 +118,6 @@ class _Stages:
         if self.refine_focus and not first:
             focus_m += refocus(misfit, predicted, probes)
         prior = self.settings.make_prior(default_weight(misfit, x, predicted, probes))
-        if passes is None:
-            _log.info("Focus at %.4g µm (stated: %.4g µm)", focus_m * 1e6, self.stack.focus_m * 1e6)
         return Stage(
             misfit=misfit,
             start=x,
@@ -114,6 +126,13 @@ class _Stages:
             max_passes=passes,
             notes={"focus_m": float(focus_m)},
         )
+
+    def last(self, passes: float, x: Tensor | None, notes: dict[str, Any]) -> Stage:
+        stage = self.build(passes, x, notes)
+        if self.refine_focus:
+            found, stated = stage.notes["focus_m"] * 1e6, self.stack.focus_m * 1e6
+            _log.info("Focus at %.3g µm, where %.3g µm was stated", found, stated)
+        return stage
 
     def _camera(self, grid: Grid) -> Camera:
         return make_camera(self.stack, grid, padded_shape(self.stack, self.grid), self.settings)

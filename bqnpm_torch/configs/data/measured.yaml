@@ -32,3 +32,4 @@ shape: null  # Voxels along z, y, x; by default as wide as the images.
 voxel_size_m: null  # By default the pixel size.
 refine_focus: true
 min_index: null  # By default the medium's.
+final_passes: null  # Of the last stage; by default fewer on large volumes.
