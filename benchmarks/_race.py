@@ -66,7 +66,7 @@ class Race:
         self.optimizer = optimizer = options["optimizer"](
             [x], n_subsets=count, prior=stage.prior, constraint=stage.constraint
         )
-        points = [self._point(stage.start, 0.0, 0)]
+        points = [self.point(stage.start, 0.0, 0)]
         seconds, gradients, failures = 0.0, 0, misfit.model.work.unconverged_solves
         for _ in range(options["max_iterations"] or int(options["max_passes"] * count)):
             start = time.perf_counter()
@@ -77,7 +77,7 @@ class Race:
                 break
             optimizer.step()
             seconds, gradients = seconds + time.perf_counter() - start, gradients + len(subset)
-            points.append(self._point(optimizer.estimate()[0], seconds, gradients))
+            points.append(self.point(optimizer.estimate()[0], seconds, gradients))
             if done(points[-1]) or getattr(optimizer, "converged", False):
                 break
         return points
@@ -100,7 +100,8 @@ class Race:
             low = high
         return None
 
-    def _point(self, x: Tensor, seconds: float, view_gradients: int) -> Point:
+    def point(self, x: Tensor, seconds: float, view_gradients: int) -> Point:
+        """Return an iterate with its SNR, if the truth is known."""
         truth, index = self.stage.truth, self.acquisition.refractive_index(x)
         return Point(
             x, seconds, view_gradients, math.nan if truth is None else snr_db(index, truth)

@@ -1,6 +1,6 @@
 """Run the paper's experiments, draw its figures, and print the numbers behind its claims.
 
-    python benchmarks/paper.py --reduced          # everything at 32³, within 15 minutes
+    python benchmarks/paper.py --reduced          # everything at 24³, within 15 minutes
     python benchmarks/paper.py --only ls_strong   # the five methods at full size
 
 Run it again after an interruption: finished runs are kept, and a broken one resumes.
@@ -46,6 +46,7 @@ def reduced(experiment: str, size: int) -> list[str]:
         f"data.shape=[{size},{size},{size}]",
         f"data.image_size={2 * size}",
         "data.n_views=24",
+        "monitor_every=10",
     ]
     if experiment == "ls_cell":  # Its voxels are already coarse, so the cell shrinks.
         return [*common, f"paper.alpha={0.01 * (96 / size) ** 3}"]
@@ -53,13 +54,21 @@ def reduced(experiment: str, size: int) -> list[str]:
     return [*common, *same_sample, f"paper.alpha={0.05 * size / 64}"]
 
 
-def run(settings: dict[str, str], overrides: list[str], output: Path, budget: float) -> Run:
+def run(
+    settings: dict[str, str],
+    overrides: list[str],
+    output: Path,
+    budget: float = math.inf,
+    watch: Callable[[Step], None] = lambda _: None,
+) -> Run:
     """Run one config in a folder named after it, unless that is done already."""
     values = config(*overrides, *(f"{key}={value}" for key, value in settings.items()))
     if values["optimizer"]["n_subsets"] == 1:  # One subset has only one order.
         values["optimizer"]["strategy"] = "I"
     values["optimizer"]["lr"] = float(values["optimizer"]["lr"])
     views_per_iteration = values["data"]["n_views"] / values["optimizer"]["n_subsets"]
+    if "SQNPM" in values["optimizer"]["_target_"]:
+        views_per_iteration *= 2 - 1 / values["optimizer"]["n_subsets"]
     values["max_iterations"] = int(min(values["max_iterations"], budget / views_per_iteration))
     text = json.dumps(values, sort_keys=True, indent=1)
     folder = output / "runs" / hashlib.sha256(text.encode()).hexdigest()[:12]
@@ -70,6 +79,7 @@ def run(settings: dict[str, str], overrides: list[str], output: Path, budget: fl
     wavenumber = 2 * math.pi * medium * simulation.voxel_size_m / simulation.wavelength_m
 
     def log_snr(step: Step) -> None:
+        watch(step)
         index = medium * (1 + step.x.cpu() / wavenumber**2).sqrt()
         row = {"iteration": step.iteration, "seconds": step.seconds, "snr_db": snr_db(index, truth)}
         with curve.open("a") as file:
@@ -91,11 +101,11 @@ def run(settings: dict[str, str], overrides: list[str], output: Path, budget: fl
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=(__doc__ or "").splitlines()[0])
-    parser.add_argument("--reduced", action="store_true", help="32³, 24 views, three peak indices")
+    parser.add_argument("--reduced", action="store_true", help="24³, 24 views, three peak indices")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--output", type=Path, help="default: outputs/paper-full or -reduced")
     parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="for every run")
-    parser.add_argument("--budget", type=float, default=math.inf, help="cap on iterations × views")
+    parser.add_argument("--budget", type=float, default=math.inf, help="view gradients per run")
     arguments = parser.parse_args()
     output = arguments.output or Path("outputs", "paper-" + ("full", "reduced")[arguments.reduced])
     warnings.simplefilter("ignore", ConvergenceWarning)  # The tables give each run's status.
@@ -104,7 +114,7 @@ def main() -> None:
         experiment, study, describe = PARTS[part]
         overrides, runs = [f"+experiment={experiment}", f"+study={study}"], sweep(study)
         if arguments.reduced:
-            overrides += reduced(experiment, 32)
+            overrides += reduced(experiment, 24)
             runs = [r for r in runs if r.get("data.peak_index", "1.41") in REDUCED_PEAKS]
         results = [
             run(settings, overrides + arguments.set, output, arguments.budget) for settings in runs

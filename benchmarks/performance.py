@@ -14,19 +14,20 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from unittest import mock
 
+import paper
 from _race import Method, Point, Race
 from _scattering import print_table
 
 from bqnpm_torch import ConvergenceWarning
 from bqnpm_torch.data import Simulation, read_fresnel
-from bqnpm_torch.recon import ModelSettings, Settings, antenna_problem, simulated_problem
+from bqnpm_torch.recon import ModelSettings, Settings, Step, antenna_problem, simulated_problem
 
 DEFAULT = Method()
 PAPER = {
     "ASPM, paper": Method(("optimizer=aspm",)),
     "BQNPM-I, paper": Method(("optimizer=bqnpm_i",)),
 }
-SMALL = Simulation(shape=(48, 48, 48), voxel_size_m=50e-9 * 64 / 48, image_size=96)
+SMALL = Simulation(shape=(40, 40, 40), voxel_size_m=80e-9, image_size=80, n_views=36)
 PROBLEMS = {
     "ls_strong": Simulation(),
     "noisy_cell": dataclasses.replace(SMALL, phantom="cell", noise=0.1, refinement=1.5),
@@ -101,11 +102,12 @@ def cells(point: Point | None, default: Point | None) -> list[str]:
     return [f"{point.seconds:.2f}", str(point.view_gradients), f"{ratio:.1f}×"]
 
 
-def compare(race: Race, counts: list[int], *references: Method) -> float:
+def compare(race: Race, recipes: dict[str, list[Point]], *references: Method) -> float:
     """Print one problem's table, and return its target SNR. ``references`` seek a lower cost."""
     race.run(DEFAULT, lambda point: point.view_gradients > 8)  # Compiles the prox, if need be.
     step = 1 / race.optimizer.state_dict()["state"][0]["estimated_alpha"]
-    runs = {name: race.run(method) for name, method in ({"Default": DEFAULT} | PAPER).items()}
+    runs = {"Default": race.run(DEFAULT)} | recipes
+    counts = [race.acquisition.n_views // views for views in (1, 2, 4)]
     final = {name: race.cost(points[-1]) for name, points in runs.items()}
     ends = [race.cost(race.run(method)[-1]) for method in references]
     near_best = 1.01 * min(*final.values(), *ends)
@@ -150,16 +152,28 @@ def compare(race: Race, counts: list[int], *references: Method) -> float:
     return target
 
 
+def kept_run(race: Race, method: Method, folder: Path) -> list[Point]:
+    """Run a recipe on ls_strong as ``paper.py`` does, which spares that script the same run."""
+    points = []
+
+    def watch(step: Step) -> None:
+        points.append(race.point(step.x, step.seconds, step.work["view_gradients"]))
+
+    settings = {"optimizer": method.overrides[0].removeprefix("optimizer=")}
+    paper.run(settings, ["+experiment=ls_strong", "+study=methods"], folder, watch=watch)
+    return points
+
+
 def ablate_early(race: Race, target: float) -> None:
     def reach(overrides: tuple[str, ...]) -> Point | None:
-        points = race.run(DEFAULT.but(*overrides), lambda p: p.snr_db >= target or p.seconds > 25)
+        points = race.run(DEFAULT.but(*overrides), lambda p: p.snr_db >= target or p.seconds > 20)
         return points[-1] if points[-1].snr_db >= target else None
 
     points = {name: reach(overrides) for name, overrides in ABLATIONS.items()}
     with mock.patch.dict(os.environ, BQNPM_NATIVE="0"):
         points["prox in plain torch"] = reach(())
     rows = ([name, *cells(point, points["the default"])] for name, point in points.items())
-    print_table(["Change", "Seconds, up to 25", "View gradients", "Against the default"], rows)
+    print_table(["Change", "Seconds, up to 20", "View gradients", "Against the default"], rows)
 
 
 def ablate_late(race: Race) -> None:
@@ -175,7 +189,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=(__doc__ or "").splitlines()[0])
     parser.add_argument("--only", nargs="*", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--fresnel", type=Path, help="a file of the Institut Fresnel")
+    parser.add_argument("--keep", type=Path, help="a new folder for paper.py --output to go on in")
     arguments = parser.parse_args()
+    if arguments.keep and arguments.keep.exists():
+        parser.error(f"{arguments.keep} exists, and every run here must be timed afresh")
     warnings.simplefilter("ignore", ConvergenceWarning)  # Sweeps run into steps that diverge.
 
     for name in arguments.only:
@@ -185,7 +202,11 @@ def main() -> None:
         problem = simulated_problem(simulation, Settings(weight=64.0**-3))
         judge = ModelSettings(tol=1e-3, samples_per_wavelength=4.5)
         race = Race(problem, judge, [f"paper.alpha={0.05 * simulation.shape[0] / 64}"])
-        target = compare(race, [60, 30, 15])
+        if name == "ls_strong" and arguments.keep:
+            recipes = {n: kept_run(race, method, arguments.keep) for n, method in PAPER.items()}
+        else:
+            recipes = {n: race.run(method) for n, method in PAPER.items()}
+        target = compare(race, recipes)
         if name == "ls_strong":
             ablate_early(race, target)
         if name == "noisy_cell":
@@ -195,11 +216,9 @@ def main() -> None:
         scan = read_fresnel(arguments.fresnel)
         one = {"scattered": scan.scattered[2:3], "frequencies_hz": scan.frequencies_hz[2:3]}
         problem = antenna_problem(dataclasses.replace(scan, **one))
-        compare(
-            Race(problem, ModelSettings(tol=1e-4)),
-            [8, 4, 2, 1],
-            DEFAULT.but("optimizer.tol=2e-4", "model.tol=1e-3"),
-        )
+        race = Race(problem, ModelSettings(tol=1e-4))
+        recipes = {n: race.run(method) for n, method in PAPER.items()}
+        compare(race, recipes, DEFAULT.but("optimizer.tol=2e-4", "model.tol=1e-3"))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 # @package _global_
 # The paper's five methods.
-monitor_every: 10
+monitor_every: 20
 hydra:
   mode: MULTIRUN
   sweeper:
