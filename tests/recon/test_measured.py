@@ -91,7 +91,13 @@ def test_the_weight_follows_noise_and_contrast_and_smoothing_scales_it():
 
 @pytest.mark.parametrize(
     ("pixel", "model", "voxels_per_pixel"),
-    [(0.3, "lippmann_schwinger", 1), (0.6, "lippmann_schwinger", 2), (0.6, "rytov", 1), (0.07, "rytov", 1), (0.06, "rytov", 0.5)],
+    [
+        (0.3, "lippmann_schwinger", 1),
+        (0.6, "lippmann_schwinger", 2),
+        (0.6, "rytov", 1),
+        (0.07, "rytov", 1),
+        (0.06, "rytov", 0.5),
+    ],
 )
 def test_the_grid_spans_the_image(pixel, model, voxels_per_pixel):
     stack = Scene().stack(field=np.ones((12, 20, 40), complex), pixel_size_m=pixel * UNIT_M)
@@ -155,7 +161,6 @@ def test_solving_only_the_core_matches_the_whole_volume():
     sample = whole.potential(torch.tensor(index)).float()
     shape = core_shape(sample, whole.wavenumber)
     assert np.prod(shape) < sample.numel() / 2
-    sample[2:10, 58:66] = 0.05 * sample.max()
     core = CoreScattering(whole, LippmannSchwinger(camera(shape)))
     outputs = []
     for model in (LippmannSchwinger(whole), core):
@@ -166,3 +171,8 @@ def test_solving_only_the_core_matches_the_whole_volume():
     for exact, fast in zip(*outputs, strict=True):
         assert (fast - exact).norm() < 0.02 * exact.norm()
     assert core.work.convolutions > 0
+
+    speck = torch.zeros_like(sample)
+    speck[2:6, 60:64] = 0.05 * sample.max()
+    alone = LippmannSchwinger(whole)(speck)
+    assert (core(sample + speck) - core(sample) - alone).norm() < 0.02 * alone.norm()
