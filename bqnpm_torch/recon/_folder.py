@@ -48,6 +48,8 @@ def prepare_folder(folder: Path, config: str | None) -> None:
             if (folder / name).exists():
                 shutil.copy2(folder / name, aside)
     folder.mkdir(parents=True, exist_ok=True)
+    for leftover in folder.glob(f".{CHECKPOINT}.*.partial"):  # Of a run killed as it was saving.
+        leftover.unlink()
     if config is not None:
         with atomic(folder / CONFIG) as scratch:
             scratch.write_text(config, encoding="utf-8")

@@ -20,7 +20,8 @@ def test_the_defaults_find_solid_cylinders_of_the_published_permittivity(
     command, outside_data, name
 ):
     path = outside_data / "fresnel" / name
-    assert command("+experiment=fresnel", f"data.path={path}", "hydra.run.dir=out") == 0
+    output = "monitor_every=0", "hydra.run.dir=out"
+    assert command("+experiment=fresnel", f"data.path={path}", *output) == 0
     result = read_result("out")
     permittivity = result.refractive_index**2
     y, x = (
@@ -30,14 +31,12 @@ def test_the_defaults_find_solid_cylinders_of_the_published_permittivity(
     plastic = permittivity > 2.2
     centre_x, centre_y = x[plastic].mean(), y[plastic].mean()
     distance = np.hypot(x - centre_x, y - centre_y)
-    print(name, centre_x, centre_y, permittivity[distance < radius].mean(), result.summary)
     assert result.converged
     assert np.hypot(centre_x - nominal_x, centre_y - nominal_y) < 5
     assert permittivity[distance < radius].mean() == pytest.approx(3, abs=0.3)
     assert permittivity[distance < 0.7 * radius].min() > 2.6
     around = distance > radius + 4
     inner, outer = around & (np.hypot(x, y) < 36), around & (np.hypot(x, y) > 46)
-    print(permittivity[inner].mean())
     assert permittivity[inner].mean() == pytest.approx(1.45 if foam else 1, abs=0.15)
     assert permittivity[outer].mean() < 1.03
 
