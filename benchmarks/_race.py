@@ -55,7 +55,7 @@ class Race:
         self.stage, self.subsets = problem.stages[0](None, {}), default_subsets(problem)
         self.acquisition, self.shared = self.stage.misfit.model.acquisition, tuple(shared)
         self._misfit = functools.cache(self._make_misfit)
-        self._judge = self._misfit(judge)
+        self._judge = self._make_misfit(judge)
 
     def run(self, method: Method, done: Callable[[Point], bool] = lambda _: False) -> list[Point]:
         """Return the iterates until the method stops by itself, diverges, or is ``done``."""
@@ -71,6 +71,7 @@ class Race:
         for _ in range(options["max_iterations"] or int(options["max_passes"] * count)):
             start = time.perf_counter()
             optimizer.zero_grad()
+            options["model"].set_tolerance(misfit.model, gradients / views)
             subset = range(optimizer.subset, views, count)
             loss = misfit.backward(x, subset, count / views)
             if not loss < DIVERGED_LOSS or misfit.model.work.unconverged_solves > failures:

@@ -2,7 +2,7 @@
 
     python benchmarks/performance.py [--only ls_strong ...] [--fresnel FoamDielIntTM.exp]
 
-Takes about 20 minutes. docs/performance.md gives the method.
+Takes about 45 minutes. docs/performance.md gives the method.
 """
 
 import argparse
@@ -51,6 +51,9 @@ LATE_ABLATIONS = {
     "no step control": ("optimizer.adaptive=false",),
 }
 
+# A run that has fallen this far below its own best SNR is diverging.
+LOST_DB = 1.5
+
 Finish = Callable[[Method, float], Point | None]
 
 
@@ -72,17 +75,23 @@ def aspm(subsets: int, step: float, strategy: str) -> Method:
 def tune(
     finish: Finish, counts: list[int], step: float, strategy: str, limit: float
 ) -> list[tuple[str, Method]]:
-    """Sweep ASPM's step in factors of √2 for each count; return what finished, fastest first.
+    """Sweep ASPM's step down in factors of √2 for each count; return what finished, fastest first.
 
-    A run is abandoned once it has taken a fifth longer than the best so far.
+    A run is abandoned once it has taken a fifth longer than the best so far, and a count once a
+    shorter step does worse than a longer one.
     """
     finished = []
     for count in counts:
-        for length in (step * 2 ** (k / 2) for k in (0, 1, 2, 3, -1, -2)):
+        best = math.inf
+        for length in (step * 2 ** (k / 2) for k in range(3, -4, -1)):
             method = aspm(count, length, strategy)
-            if point := finish(method, limit):
+            point = finish(method, limit)
+            if point:
                 finished.append((point.seconds, f"S = {count}, step {length:.3g}", method))
                 limit = min(limit, 1.2 * point.seconds)
+            if (work := point.view_gradients if point else math.inf) > best:
+                break
+            best = work
     return [(name, method) for _, name, method in sorted(finished, key=lambda f: f[0])]
 
 
@@ -102,12 +111,18 @@ def cells(point: Point | None, default: Point | None) -> list[str]:
     return [f"{point.seconds:.2f}", str(point.view_gradients), f"{ratio:.1f}×"]
 
 
+def probed_alpha(race: Race) -> float:
+    """Return the curvature that the default measures. This also compiles the prox, if need be."""
+    race.run(DEFAULT, lambda point: point.view_gradients > 8)
+    return race.optimizer.state_dict()["state"][0]["estimated_alpha"]
+
+
 def compare(race: Race, recipes: dict[str, list[Point]], *references: Method) -> float:
     """Print one problem's table, and return its target SNR. ``references`` seek a lower cost."""
-    race.run(DEFAULT, lambda point: point.view_gradients > 8)  # Compiles the prox, if need be.
-    step = 1 / race.optimizer.state_dict()["state"][0]["estimated_alpha"]
+    step = 1 / probed_alpha(race)
     runs = {"Default": race.run(DEFAULT)} | recipes
-    counts = [race.acquisition.n_views // views for views in (1, 2, 4)]
+    views = race.acquisition.n_views
+    counts = sorted({views, views // 2, views // 4, 4})
     final = {name: race.cost(points[-1]) for name, points in runs.items()}
     ends = [race.cost(race.run(method)[-1]) for method in references]
     near_best = 1.01 * min(*final.values(), *ends)
@@ -115,8 +130,15 @@ def compare(race: Race, recipes: dict[str, list[Point]], *references: Method) ->
     target = runs["ASPM, paper"][-1].snr_db
 
     def to_snr(method: Method, limit: float) -> Point | None:
-        points = race.run(method, lambda p: p.snr_db >= target or p.seconds > limit)
-        return points[-1] if points[-1].snr_db >= target else None
+        peak = -math.inf
+
+        def done(point: Point) -> bool:
+            nonlocal peak
+            peak = max(peak, point.snr_db)
+            return peak >= target or point.seconds > limit or point.snr_db < peak - LOST_DB
+
+        end = race.run(method, done)[-1]
+        return end if end.snr_db >= target else None
 
     def to_cost(method: Method, limit: float) -> Point | None:
         return race.first_below(race.run(method, lambda p: p.seconds > limit), near_best)
@@ -127,9 +149,11 @@ def compare(race: Race, recipes: dict[str, list[Point]], *references: Method) ->
     finish, first = (to_cost, by_cost) if math.isnan(target) else (to_snr, by_snr)
     # Where the default misses a goal, the others get as long as its whole run.
     to_goal, to_near = (p["Default"] or runs["Default"][-1] for p in (first, by_cost))
-    short = {"Default": DEFAULT}
+    if to_goal.view_gradients < 2 * views:  # Try the likely winner first, to cut the others short.
+        counts.reverse()
+    short, limit = {"Default": DEFAULT}, max(2 * to_goal.seconds, 15)
     for label, strategy in ("ASPM, tuned", "I"), ("ASPM, tuned, in our order", "spread"):
-        ranked = tune(finish, counts, step, strategy, 5 * to_goal.seconds)
+        ranked = tune(finish, counts, step, strategy, limit)
         name = f"{label} ({ranked[0][0]})" if ranked else label
         short |= {name: ranked[0][1]} if ranked else {}
         reached = [to_cost(method, 2.5 * to_near.seconds) for _, method in ranked[:2]]
@@ -217,8 +241,10 @@ def main() -> None:
         one = {"scattered": scan.scattered[2:3], "frequencies_hz": scan.frequencies_hz[2:3]}
         problem = antenna_problem(dataclasses.replace(scan, **one))
         race = Race(problem, ModelSettings(tol=1e-4))
-        recipes = {n: race.run(method) for n, method in PAPER.items()}
-        compare(race, recipes, DEFAULT.but("optimizer.tol=2e-4", "model.tol=1e-3"))
+        # The paper's α is for its own problem, and diverges here.
+        alpha = f"paper.alpha={probed_alpha(race)}", "paper.iterations=200"
+        recipes = {n: race.run(method.but(*alpha)) for n, method in PAPER.items()}
+        compare(race, recipes, DEFAULT.but("max_passes=100"))
 
 
 if __name__ == "__main__":

@@ -10,6 +10,8 @@ from bqnpm_torch.optim._joint import JointPrior, joint_box
 from bqnpm_torch.optim._state import Stored
 from bqnpm_torch.prox import Box, LowRankMetric, Prior, weighted_prox
 
+_MORE_EFFORT, _MOST_EFFORT = 3, 10
+
 
 class Metric(NamedTuple):
     """``B = τI + sign · UUᵀ`` on the whole vector; ``factors`` holds the rows of ``Uᵀ``."""
@@ -24,6 +26,8 @@ class ProximalStep(Stored):
 
     duals: dict[str, Tensor]
     prox_iterations: int = 0
+    #: A factor on ``prox_max_iter``.
+    effort: int = 1
 
     def __call__(self, x: Tensor, gradient: Tensor, metric: Metric) -> Tensor:
         owners = [_owner(block) for block in self.blocks]
@@ -40,6 +44,10 @@ class ProximalStep(Stored):
             if block.held:
                 result[block.span] = x[block.span]
         return result
+
+    def work_harder(self) -> None:
+        """Allow more dual steps, as the error of a prox that is cut short can stall a run."""
+        self.effort = min(_MORE_EFFORT * self.effort, _MOST_EFFORT)
 
     def _alone(self, block: Block, x: Tensor, gradient: Tensor, metric: Metric) -> Tensor:
         factors = None if metric.factors is None else block.of(metric.factors) * block.lr**-0.5
@@ -62,7 +70,7 @@ class ProximalStep(Stored):
     ) -> Tensor:
         if prior is None and box is None:
             return v
-        tol, max_iter = self.settings["prox_tol"], self.settings["prox_max_iter"]
+        tol, max_iter = self.settings["prox_tol"], self.effort * self.settings["prox_max_iter"]
         dual = self.duals.get(owner)
         result = weighted_prox(v, metric, prior, box, tol=tol, max_iter=max_iter, dual=dual)
         if result.dual is not None:

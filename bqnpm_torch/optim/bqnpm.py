@@ -56,7 +56,8 @@ class BQNPM(ProximalOptimizer):
             all, so that the run settles at the minimiser.
         tol: :attr:`converged` turns true when a pass moves ``x`` by less than this share.
         prox_tol: Relative duality gap of each prox.
-        prox_max_iter: The most dual steps per prox. Each starts from the one before.
+        prox_max_iter: The most dual steps per prox. Each starts from the one before. With
+            ``adaptive``, a run that has to be damped is allowed up to ten times as many.
         seed: Of strategy II's order.
     """
 
@@ -195,6 +196,8 @@ class BQNPM(ProximalOptimizer):
         damped = progress.record(x, iterate, velocity, residual, tau)
         if adaptive and (calmed or damped):
             momentum.restart()
+        if adaptive and damped:
+            self._part(ProximalStep).work_harder()
         return momentum.extrapolate(iterate, self._settings["momentum"])
 
     def _start_at(self, x: Tensor) -> None:

@@ -161,6 +161,10 @@ class _Run:
         def flags() -> tuple[bool, bool]:
             return self.stop.signal is not None, self.ranks.leads and self.monitor.due()
 
+        if self._is_last():
+            self.problem.settings.model.set_tolerance(
+                self.stage.misfit.model, self.state.stage_passes
+            )
         try:
             return self.objective.backward(self.x, subset, flags)
         except ConnectionError:

@@ -23,8 +23,6 @@ _SAMPLES_PER_WAVELENGTH = 12
 _FEWEST_VOXELS = 64
 # A lower frequency has only to bring the next one within reach.
 _PASSES_PER_FREQUENCY = 12
-# With looser solves the last stage would not settle, as the targets scatter strongly.
-_FINAL_TOL = 1e-3
 
 
 def antenna_problem(
@@ -58,8 +56,7 @@ def antenna_problem(
     check_positive(voxels=voxels)
     grid = Grid((voxels, voxels), width_m / voxels)
     # Targets of high contrast scatter backwards, which a coarser grid would not resolve.
-    rough = dataclasses.replace(settings.model, samples_per_wavelength=None)
-    final = dataclasses.replace(rough, tol=min(rough.tol, _FINAL_TOL))
+    model = dataclasses.replace(settings.model, samples_per_wavelength=None)
 
     def build(index: int, previous: Tensor | None, notes: dict[str, Any]) -> Stage:
         antennas = AntennaArray(
@@ -77,7 +74,7 @@ def antenna_problem(
         measured = torch.tensor(scan.measured, device=settings.device)
         last = index == len(frequencies) - 1
         return Stage(
-            misfit=Misfit((final if last else rough).build(antennas), data, measured),
+            misfit=Misfit(model.build(antennas), data, measured),
             start=start,
             prior=settings.make_prior(_WEIGHT / voxels / antennas.wavenumber**2),
             max_passes=None if last else _PASSES_PER_FREQUENCY,

@@ -9,9 +9,11 @@ import torch
 
 from bqnpm_torch.errors import InputError
 from bqnpm_torch.physics import Acquisition, Born, LippmannSchwinger, Rytov, ScatteringModel
+from bqnpm_torch.physics.grid import check_positive
 from bqnpm_torch.prox import Prior, TotalVariation
 
 _MODELS = ("lippmann_schwinger", "born", "rytov")
+_LOOSE_PASSES = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,16 +23,26 @@ class ModelSettings:
     Attributes:
         name: ``"lippmann_schwinger"``, ``"born"`` or ``"rytov"``.
         tol, max_iter, samples_per_wavelength: See :class:`~bqnpm_torch.physics.LippmannSchwinger`.
+        final_tol: Replaces a looser ``tol`` from the last stage's third pass on. Loose solves are
+            harmless far from the solution, but a run would settle where it fits their error.
     """
 
     name: str = "lippmann_schwinger"
     tol: float = 1e-2
+    final_tol: float = 1e-3
     max_iter: int = 500
     samples_per_wavelength: float | None = 3.7
 
     def __post_init__(self) -> None:
         if self.name not in _MODELS:
             raise InputError(f"unknown model {self.name!r}; choose from {', '.join(_MODELS)}")
+        check_positive(tol=self.tol, final_tol=self.final_tol)
+
+    def set_tolerance(self, model: ScatteringModel, passes: float) -> None:
+        """Give ``model`` the tolerance that is due after so many passes of the last stage."""
+        for part in model.modules():
+            if isinstance(part, LippmannSchwinger):
+                part.tol = self.tol if passes < _LOOSE_PASSES else min(self.tol, self.final_tol)
 
     def build(self, acquisition: Acquisition) -> ScatteringModel:
         if self.name != "lippmann_schwinger":

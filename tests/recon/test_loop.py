@@ -56,6 +56,14 @@ def test_the_default_stops_by_itself_no_worse_than_the_papers_recipe(small):
     assert default.summary["view_gradients"] < 2 * paper.summary["view_gradients"]
 
 
+def test_the_default_does_not_settle_on_the_error_of_its_loose_solves(small):
+    exact, loose = ModelSettings(tol=1e-5), ModelSettings(tol=0.1, final_tol=0.1)
+    models = exact, loose, ModelSettings(tol=0.1)
+    best, *others = (run(small, model=model).refractive_index for model in models)
+    never_tightened, tightened = (np.linalg.norm(index - best) for index in others)
+    assert tightened < 0.3 * never_tightened
+
+
 def test_born_is_clearly_worse_on_the_strong_sample(small):
     errors = [run(small, model=m).summary["contrast_error"] for m in ("lippmann_schwinger", "born")]
     assert errors[1] > 1.3 * errors[0]

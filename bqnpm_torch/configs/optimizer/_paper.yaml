@@ -9,5 +9,6 @@ optimizer:
   seed: 0
 model:
   tol: 1e-3
+  final_tol: 1e-3
   samples_per_wavelength: null
 max_iterations: ${paper.iterations}
