@@ -27,7 +27,7 @@ PAPER = {
     "ASPM, paper": Method(("optimizer=aspm",)),
     "BQNPM-I, paper": Method(("optimizer=bqnpm_i",)),
 }
-SMALL = Simulation(shape=(40, 40, 40), voxel_size_m=80e-9, image_size=80, n_views=36)
+SMALL = Simulation(shape=(32, 32, 32), voxel_size_m=100e-9, image_size=64, n_views=32)
 PROBLEMS = {
     "ls_strong": Simulation(),
     "noisy_cell": dataclasses.replace(SMALL, phantom="cell", noise=0.1, refinement=1.5),
@@ -83,7 +83,7 @@ def tune(
     finished = []
     for count in counts:
         best = math.inf
-        for length in (step * 2 ** (k / 2) for k in range(3, -4, -1)):
+        for length in (step * 2 ** (k / 2) for k in range(4, -4, -1)):
             method = aspm(count, length, strategy)
             point = finish(method, limit)
             if point:
@@ -151,7 +151,8 @@ def compare(race: Race, recipes: dict[str, list[Point]], *references: Method) ->
     to_goal, to_near = (p["Default"] or runs["Default"][-1] for p in (first, by_cost))
     if to_goal.view_gradients < 2 * views:  # Try the likely winner first, to cut the others short.
         counts.reverse()
-    short, limit = {"Default": DEFAULT}, max(2 * to_goal.seconds, 15)
+    short = {"Default": DEFAULT}
+    limit = max(1.5 * to_goal.seconds, runs["ASPM, paper"][-1].seconds / 20)
     for label, strategy in ("ASPM, tuned", "I"), ("ASPM, tuned, in our order", "spread"):
         ranked = tune(finish, counts, step, strategy, limit)
         name = f"{label} ({ranked[0][0]})" if ranked else label

@@ -17,6 +17,8 @@ class Convergence(Stored):
 
     Short steps also move little, so the tolerance shrinks with them. ``reach`` sums the steps'
     lengths ``lr / τ``; times the measured curvature, it counts how many full steps they make.
+    Noise in the gradients calls for one damping after another, and the movement that it causes
+    shrinks only as the root of the step. So each damping counts half, or such a run could not end.
     """
 
     pass_start: Tensor
@@ -28,6 +30,8 @@ class Convergence(Stored):
     reach: float = 0.0
     curvature: float | None = None
     largest_norm: float = 0.0
+    #: A factor on ``reach``, for the dampings so far.
+    allowance: float = 1.0
 
     def begin(self, point: Tensor) -> None:
         self.pass_start, self.pass_steps, self.converged = point, 0, False
@@ -58,5 +62,5 @@ class Convergence(Stored):
             self.curvature = math.sqrt(self.pass_mm / self.pass_ss)
         # Where nothing ever moved, ask whether the gradient would have moved it if allowed to.
         curvature = self.curvature or (norm(gradient) / size if size else 0.0) or math.inf
-        share = min(1.0, self.pass_lr / self.pass_steps, self.reach * curvature)
+        share = min(1.0, self.pass_lr / self.pass_steps, self.allowance * self.reach * curvature)
         return distance + eps * size <= tol * share * size

@@ -1,5 +1,6 @@
 """The mini-batch quasi-Newton proximal method."""
 
+import math
 from typing import Any, ClassVar, Literal, Self
 
 import torch
@@ -119,7 +120,7 @@ class BQNPM(ProximalOptimizer):
         """Whether the last pass, of ten steps at least, moved ``x`` by less than ``tol``.
 
         The tolerance shrinks with steps that are shorter than the curvature allows, so a small
-        ``lr`` or a damped run does not pass for convergence.
+        ``lr`` or a run that is held back does not pass for convergence.
         """
         return self._peek("converged", False)
 
@@ -198,6 +199,7 @@ class BQNPM(ProximalOptimizer):
             momentum.restart()
         if adaptive and damped:
             self._part(ProximalStep).work_harder()
+            self._part(Convergence).allowance *= math.sqrt(2)
         return momentum.extrapolate(iterate, self._settings["momentum"])
 
     def _start_at(self, x: Tensor) -> None:
@@ -206,6 +208,7 @@ class BQNPM(ProximalOptimizer):
         self._part(SubsetMemory).forget()
         self._part(Offsets).forget()
         self._part(Progress).reset(momentum.iterate)
+        self._part(Convergence).allowance = 1.0
         self._part(Convergence).begin(momentum.iterate)
 
     def _retreat(self, tau: float) -> Tensor:

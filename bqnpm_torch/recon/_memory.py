@@ -1,6 +1,9 @@
 """How much memory a problem needs, and how many subsets it can afford."""
 
 import math
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 
 import psutil
 import torch
@@ -16,6 +19,7 @@ _SMALLEST_BATCH = 1 << 14
 _SUBSET_BUDGET = 768 << 20
 # Real volumes at the peak of a gradient and a prox.
 _VOLUMES = {"lippmann_schwinger": 100, "born": 60, "rytov": 60}
+_OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def default_subsets(problem: Problem) -> int:
@@ -35,12 +39,25 @@ def check_memory(problem: Problem, n_subsets: int) -> None:
     if device.type == "cuda":
         free = torch.cuda.mem_get_info(device)[0]
     else:
-        free = psutil.virtual_memory().available
+        used = psutil.Process().memory_info().rss
+        free = min([psutil.virtual_memory().available, *(most - used for most in _quotas())])
     if needed > free:
         size = "×".join(map(str, problem.grid.shape))
         linear = ", model=rytov" * (model == "lippmann_schwinger")
         raise InputError(
             f"a grid of {size} with {n_subsets} subsets needs about {needed / 1e9:.1f} GB of "
-            f"memory, and {free / 1e9:.1f} GB are free; use a smaller grid (data.binning, "
+            f"memory, and {max(free, 0) / 1e9:.1f} GB are free; use a smaller grid (data.binning, "
             f"data.crop_px, data.shape){linear} or a lower n_subsets"
         )
+
+
+def _quotas() -> Iterator[int]:
+    """Yield the limits of a container or a cluster's job, which the machine's figures omit."""
+    lines = _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else []
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        if controllers in ("", "memory"):  # Version 2 of cgroups, and version 1.
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            own = Path(path.lstrip("/"))
+            for group in (own, *own.parents):
+                with suppress(OSError, ValueError):  # No file, or "max".
+                    yield int((_CGROUPS / controllers / group / name).read_text())

@@ -67,6 +67,12 @@ def test_noisy_subsets_settle_at_the_minimiser(subsets, strategy):
     assert error(x, problem.solution()) < 1e-4
 
 
+def test_a_prox_that_is_cut_short_does_not_stall_the_run():
+    problem = Regression(4, rows=96, size=64, weight=1.0, noise=1.0)
+    x, _ = solve(problem, 200, prox_max_iter=2)
+    assert error(x, problem.solution()) < 1e-3
+
+
 def test_sqnpm_settles_with_noisy_subsets():
     problem = Regression(4, noise=1.0)
     x, _ = solve(problem, 200, METHODS["sqnpm"], lr=0.3)

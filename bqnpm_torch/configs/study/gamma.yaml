@@ -6,4 +6,4 @@ hydra:
   sweeper:
     params:
       optimizer: bqnpm_i,bqnpm_ii
-      optimizer.gamma: 0.5,0.7,0.8,0.9
+      optimizer.gamma: 0.5,0.8,0.9,1.0
