@@ -39,8 +39,12 @@ class Run(NamedTuple):
 
 
 def comparison(runs: list[Run], stem: Path) -> None:
-    """Print how soon each run reaches the first one's final SNR, and draw curves and slices."""
-    target = runs[0].curve[-1]["snr_db"]
+    """Print how soon each run reaches a common SNR, and draw curves and slices.
+
+    That is the final SNR of ASPM if it comes first, and otherwise the lowest final one.
+    """
+    ends = [run.curve[-1]["snr_db"] for run in runs]
+    target = ends[0] if runs[0].settings["optimizer"] == "aspm" else min(ends)
 
     def row(run: Run) -> list[str]:
         end = run.result.summary
