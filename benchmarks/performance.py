@@ -2,7 +2,7 @@
 
     python benchmarks/performance.py [--only ls_strong ...] [--fresnel FoamDielIntTM.exp]
 
-Takes about 45 minutes. docs/performance.md gives the method.
+Takes about an hour and a half. docs/performance.md gives the method.
 """
 
 import argparse
@@ -27,7 +27,7 @@ PAPER = {
     "ASPM, paper": Method(("optimizer=aspm",)),
     "BQNPM-I, paper": Method(("optimizer=bqnpm_i",)),
 }
-SMALL = Simulation(shape=(32, 32, 32), voxel_size_m=100e-9, image_size=64, n_views=32)
+SMALL = Simulation(shape=(48, 48, 48), voxel_size_m=50e-9 * 64 / 48, image_size=96, n_views=48)
 PROBLEMS = {
     "ls_strong": Simulation(),
     "noisy_cell": dataclasses.replace(SMALL, phantom="cell", noise=0.1, refinement=1.5),

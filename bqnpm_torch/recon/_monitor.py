@@ -31,7 +31,7 @@ class Monitor:
 
     def __init__(self, state: RunState, folder: Path | None, progress: bool) -> None:
         self._state, self._folder = state, folder
-        self._record_seconds = self._glance_seconds = 0.0
+        self._slowest_record = self._glance_seconds = 0.0
         self._bar = tqdm(unit="step", disable=not progress, dynamic_ncols=True, mininterval=0.5)
         self._writer = None
         if folder is not None:
@@ -50,7 +50,7 @@ class Monitor:
 
     def due(self) -> bool:
         """Whether a record fits the budget, with room left for the one at the end."""
-        planned = self._state.monitor_seconds + 2 * self._record_seconds
+        planned = self._state.monitor_seconds + 2 * self._slowest_record
         return planned <= _BUDGET * self._state.seconds
 
     def advance(self, subset: int, loss: float, iterations: int) -> bool:
@@ -104,7 +104,8 @@ class Monitor:
             if self._writer is not None and self._folder is not None:
                 self._writer.add_image("slices", _strip(x), iteration, dataformats="HW")
                 write_history(self._folder, state.history)
-        self._record_seconds, self._recorded = state.monitor_seconds - before, (x, losses)
+        self._slowest_record = max(self._slowest_record, state.monitor_seconds - before)
+        self._recorded = x, losses
         return losses
 
     def close(self) -> None:
