@@ -18,8 +18,10 @@ from bqnpm_torch.prox._tensors import as_real
 _DEFAULT_TOL = {torch.float32: 1e-4, torch.float64: 1e-9}
 # Dual steps between checks. A check costs about one step, and makes a GPU wait.
 _SHORTEST_BLOCK, _LONGEST_BLOCK = 5, 40
-# Past this condition number of Σ⁻¹B, a stale Jacobian can throw the multiplier far off.
+# Past this condition number of Σ⁻¹B, tracking the multiplier is not worth a try.
 _STIFF = 1e3
+# An excess above this share of the objective means that tracking has spoilt the dual variable.
+_LOST = 0.1
 
 
 class ProxResult(NamedTuple):
@@ -109,12 +111,17 @@ class _Certificate(NamedTuple):
     excess: float  # the part of the gap that is due to an inexact multiplier
 
 
+class _TrackingLostError(Exception):
+    """The multiplier ran away, as it can once its Jacobian has grown by a third since a check."""
+
+
 class _DualAscent:
     """FISTA on ``max_p min_x ½‖x − v‖²_B + weight · ⟨p, Kx⟩``, over the unit ball and the box.
 
     The inner minimum needs the multiplier ``β`` of ``_newton``. Between checks ``β`` is only
     tracked, with one correction per step and no value read back. If a check finds that tracking
-    fell behind, the rest of the run solves for ``β`` at every step.
+    fell behind, the rest of the run solves for ``β`` at every step. If it ran away, the run begins
+    again in that way.
     """
 
     def __init__(
@@ -145,6 +152,13 @@ class _DualAscent:
         self._negligible = self._eps * weight * math.sqrt(bound * v.numel()) * size
 
     def run(self, dual: Tensor | None, max_iter: int) -> ProxResult:
+        try:
+            return self._ascend(dual, max_iter)
+        except _TrackingLostError:
+            self._exact = True
+            return self._ascend(dual, max_iter)
+
+    def _ascend(self, dual: Tensor | None, max_iter: int) -> ProxResult:
         self._start(dual)
         iterations, lower_bound, warm = 0, -math.inf, dual is not None
         block = _SHORTEST_BLOCK
@@ -189,23 +203,26 @@ class _DualAscent:
 
     def _certify(self) -> _Certificate:
         if not self._exact:
-            certificate = self._measure()
-            if certificate.excess <= 0.1 * max(certificate.gap, self._tol * certificate.objective):
+            objective, gap, excess = certificate = self._measure()
+            if not (excess <= _LOST * objective and math.isfinite(objective + gap)):
+                raise _TrackingLostError
+            if excess <= 0.1 * max(gap, self._tol * objective):
                 return certificate
             self._exact = True
         self._multipliers[1] = self._newton.solve(self._multipliers[1], self._eps**2)
-        return self._measure()
+        certificate = self._measure()
+        if not math.isfinite(certificate.objective + certificate.gap):
+            raise InputError(
+                "the prox met NaN or infinite values: check the warm start, the prior's methods, "
+                "and that the scale of the problem suits its dtype"
+            )
+        return certificate
 
     def _measure(self) -> _Certificate:
         multiplier = self._multipliers[1]
         point = self._passes.linearise(multiplier)
         values = torch.cat([self._newton.assess(multiplier, point), self._passes.penalty()])
         distance, excess, norm, pairing = values.tolist()
-        if not math.isfinite(distance + norm + pairing):
-            raise InputError(
-                "the prox met NaN or infinite values: check the warm start, the prior's methods, "
-                "and that the scale of the problem suits its dtype"
-            )
         # The quadratic terms of the primal and the dual value are equal, and never subtracted.
         # What remains cannot be known to better than its rounding.
         gap = self._weight * max(norm - pairing, self._eps * norm) + excess

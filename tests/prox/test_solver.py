@@ -17,6 +17,7 @@ from bqnpm_torch.prox import (
     _wavelet,
     weighted_prox,
 )
+from tests.optim.problems import dense_prox, error
 
 KINDS = [TotalVariation, L1, Wavelet, HessianSchatten]
 
@@ -94,6 +95,18 @@ def test_a_warm_start_resumes(path, random_metric):
     cold = weighted_prox(*problem)
     warm = weighted_prox(*problem, dual=cold.dual)
     assert warm.converged and warm.iterations <= 10 < cold.iterations / 3
+
+
+@pytest.mark.parametrize(("smallest", "after_45_steps"), [(0.01, 0.03), (0.002, 0.15)])
+def test_a_smooth_factor_does_not_throw_the_multiplier_off(smallest, after_45_steps, path):
+    # Newton's Jacobian changes many times over as such a factor's entries leave the bound.
+    for _ in range(10):
+        v, u = 0.1 + 0.3 * torch.randn(64), torch.rand(1, 64)
+        u *= (1 - smallest) ** 0.5 / u.norm()
+        expected = dense_prox(v.double(), torch.eye(64) - u.double().T @ u.double(), 0.1)
+        problem = v, LowRankMetric(1.0, u, -1), TotalVariation(0.1), Box(0.0)
+        assert error(weighted_prox(*problem, tol=0, max_iter=45).x, expected) < after_45_steps
+        assert error(weighted_prox(*problem, tol=1e-6).x, expected) < 1e-4
 
 
 def test_a_call_changes_nothing_and_remembers_nothing(path, random_metric):
