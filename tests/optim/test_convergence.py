@@ -73,6 +73,17 @@ def test_a_prox_that_is_cut_short_does_not_stall_the_run():
     assert error(x, problem.solution()) < 1e-3
 
 
+def test_a_run_on_inexact_gradients_ends_near_the_minimiser():
+    problem = Regression(12, rows=192, size=64, noise=1.0)
+    x, optimizer = solve(problem, 0, tol=1e-3)
+
+    def inexact(subset):
+        return problem.loss(x, subset) + 0.01 * torch.randn(64).double() @ x
+
+    assert until_converged(optimizer, inexact, 550)
+    assert error(x, problem.solution()) < 5e-3
+
+
 def test_sqnpm_settles_with_noisy_subsets():
     problem = Regression(4, noise=1.0)
     x, _ = solve(problem, 200, METHODS["sqnpm"], lr=0.3)

@@ -113,19 +113,22 @@ def test_no_run_overwrites_another(small, tmp_path):
     assert read_result(tmp_path).summary == first.summary
 
 
-def test_monitoring_is_off_the_clock_and_within_its_share(small, monkeypatch):
+@pytest.mark.parametrize(
+    "record_seconds", [lambda now: 3, lambda now: 1 if 0 < now < 85 else 4], ids=["even", "uneven"]
+)
+def test_monitoring_is_off_the_clock_and_within_its_share(small, monkeypatch, record_seconds):
     now = [0.0]
     monkeypatch.setattr(time, "perf_counter", lambda: now[0])
 
     def taking(seconds, real):
         def timed(*arguments):
-            now[0] += seconds
+            now[0] += seconds(now[0])
             return real(*arguments)
 
         return timed
 
-    monkeypatch.setattr(Misfit, "backward", taking(1, Misfit.backward))
-    monkeypatch.setattr(Misfit, "per_view", taking(3, Misfit.per_view))
+    monkeypatch.setattr(Misfit, "backward", taking(lambda now: 1, Misfit.backward))
+    monkeypatch.setattr(Misfit, "per_view", taking(record_seconds, Misfit.per_view))
     result = run(small, optimizer=functools.partial(BQNPM, tol=0), max_iterations=80)
     assert result.summary["seconds"] == 80
     assert result.summary["monitor_seconds"] <= 80 / 4
