@@ -2,7 +2,7 @@
 
     python benchmarks/performance.py [--only ls_strong ...] [--fresnel FoamDielIntTM.exp]
 
-Takes about an hour and a half. docs/performance.md gives the method.
+Takes about an hour. docs/performance.md gives the method.
 """
 
 import argparse
@@ -10,7 +10,7 @@ import dataclasses
 import math
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from unittest import mock
 
@@ -162,19 +162,27 @@ def compare(race: Race, recipes: dict[str, list[Point]], *references: Method) ->
     if not math.isnan(target):
         by_snr |= median_finish(to_snr, short)
 
-    def rows() -> Iterator[list[str]]:
-        for name in by_cost:
-            end = ["", ""]
-            if name in runs:
-                end = [f"{final[name]:.5g} at {runs[name][-1].seconds:.0f} s"]
-                end.append(f"{runs[name][-1].snr_db:.2f}")
-            snr = cells(by_snr.get(name), by_snr["Default"])
-            yield [name, *snr, *cells(by_cost[name], by_cost["Default"]), *end]
+    goals = {} if math.isnan(target) else {f"{target:.2f} dB": by_snr}
+    print_race(goals | {"1%": by_cost}, {n: (points[-1], final[n]) for n, points in runs.items()})
+    return target
+
+
+def print_race(
+    goals: dict[str, dict[str, Point | None]], ends: dict[str, tuple[Point, float]]
+) -> None:
+    """Print when each method met each goal, and the point and cost at which it ended."""
+
+    def row(name: str) -> list[str]:
+        met = [c for at in goals.values() for c in cells(at.get(name), at["Default"])]
+        if name not in ends:
+            return [name, *met, ""]
+        end, cost = ends[name]
+        snr = "" if math.isnan(end.snr_db) else f", {end.snr_db:.2f} dB"
+        return [name, *met, f"{cost:.5g}{snr} at {end.seconds:.0f} s"]
 
     work = ["View gradients", "Against the default"]
-    header = ["Method", f"Seconds to {target:.2f} dB", *work, "Seconds to 1%", *work]
-    print_table([*header, "Final cost", "Final SNR"], rows())
-    return target
+    header = [c for goal in goals for c in (f"Seconds to {goal}", *work)]
+    print_table(["Method", *header, "Final cost"], map(row, goals["1%"]))
 
 
 def kept_run(race: Race, method: Method, folder: Path) -> list[Point]:
