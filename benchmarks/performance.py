@@ -253,7 +253,7 @@ def main() -> None:
         # The paper's α is for its own problem, and diverges here.
         alpha = f"paper.alpha={probed_alpha(race)}", "paper.iterations=200"
         recipes = {n: race.run(method.but(*alpha)) for n, method in PAPER.items()}
-        compare(race, recipes, DEFAULT.but("max_passes=100"))
+        compare(race, recipes, DEFAULT.but("optimizer.tol=0"))
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 smoothing: 1.0  # A factor on the prior's weight.
-max_passes: 50  # Over the views, per stage.
+max_passes: 100  # Over the views, per stage.
 max_iterations: null  # Per stage, in place of max_passes.
 device: auto
 dtype: float32

@@ -31,7 +31,7 @@ _log = logging.getLogger(__name__)
 # The last stage's work, in voxels times view gradients. The first passes do nearly all that can
 # be seen, and on a large volume the rest would take hours.
 _BUDGET = 5e8
-_FEWEST_PASSES = 3
+_FEWEST_PASSES, _MOST_PASSES = 3, 50
 # With a budget of this many passes, the stages before the last get one more each.
 _AMPLE_PASSES = 8
 # Views from which the focus and the weight are judged.
@@ -61,7 +61,7 @@ def measured_problem(
             focus only shifts the volume along z, so the stated one is kept.
         min_index: The lowest refractive index allowed; by default the medium's.
         final_passes: The most passes over the views in the last stage, within the run's
-            ``max_passes``. By default a fixed amount of work, and three passes at least.
+            ``max_passes``. By default a fixed amount of work, from 3 to 50 passes.
     """
     settings = settings or Settings()
     if min_index is not None:
@@ -69,7 +69,8 @@ def measured_problem(
         if min_index > stack.medium_index:
             raise InputError(f"min_index={min_index:g} is above the medium's index")
     grid = plan_grid(stack, settings.model.name, shape, voxel_size_m)
-    affordable = max(_FEWEST_PASSES, round(_BUDGET / math.prod(grid.shape) / len(stack.field)))
+    affordable = round(_BUDGET / math.prod(grid.shape) / len(stack.field))
+    affordable = min(max(_FEWEST_PASSES, affordable), _MOST_PASSES)
     final_passes = affordable if final_passes is None else final_passes
     check_positive(final_passes=final_passes)
     brief = 2 if affordable >= _AMPLE_PASSES else 1

@@ -47,7 +47,7 @@ class RunOptions:
         default_factory=lambda: functools.partial(BQNPM, tol=1e-3)
     )
     n_subsets: int | None = None
-    max_passes: float = 50
+    max_passes: float = 100
     max_iterations: int | None = None
     output: str | os.PathLike[str] | None = None
     resume: str | os.PathLike[str] | None = None
