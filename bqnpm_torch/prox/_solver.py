@@ -61,7 +61,8 @@ def weighted_prox(
         tol: stop once the duality gap is at most ``tol`` times the objective. The default is 1e-4
             in single precision and 1e-9 in double.
         max_iter: the most dual steps to take. The first check comes after five, so a call with a
-            warm start always refines it.
+            warm start always refines it. Under a low-rank metric and a box, a solve may have to
+            begin again, once; the steps that it discards are not counted.
         dual: ``.dual`` of an earlier result. It lies in the unit ball of the dual norm, so it stays
             valid when ``v``, the metric or the weight change.
 
