@@ -1,9 +1,12 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
 import torch
 from hypothesis import settings
+
+from bqnpm_torch.recon.cli import main
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
@@ -38,3 +41,19 @@ def outside_data():
         missing = pytest.fail if os.environ.get("BQNPM_REQUIRE_DATA") else pytest.skip
         missing(f"public data sets not found in {folder}; set BQNPM_DATA")
     return folder
+
+
+@pytest.fixture
+def command(monkeypatch, tmp_path):
+    """Run the command line in this process and an empty folder; return what it exits with."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["bqnpm-reconstruct", *map(str, arguments)])
+        try:
+            main()
+        except SystemExit as stop:
+            return stop.code
+        return 0
+
+    return run

@@ -5,7 +5,6 @@ from pathlib import Path
 import pytest
 
 from bqnpm_torch.data import Simulation
-from bqnpm_torch.recon.cli import main
 
 SCRIPT = Path(__file__).resolve().parents[2] / "scripts" / "reconstruct.py"
 
@@ -21,22 +20,6 @@ def small_arguments():
     """The same problem, on the command line."""
     data = "shape=[24,24] voxel_size_m=80e-9 n_views=11 image_size=48 noise=0.02"
     return [f"data.{setting}" for setting in data.split()] + ["progress=false"]
-
-
-@pytest.fixture
-def command(monkeypatch, tmp_path):
-    """Run the command line in this process and an empty folder; return what it exits with."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["bqnpm-reconstruct", *map(str, arguments)])
-        try:
-            main()
-        except SystemExit as stop:
-            return stop.code
-        return 0
-
-    return run
 
 
 @pytest.fixture
