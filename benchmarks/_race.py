@@ -12,9 +12,9 @@ import torch
 from _configs import config
 from torch import Tensor
 
+from bqnpm_torch.cli._config import reconstruct_options
 from bqnpm_torch.recon import Misfit, ModelSettings, Problem, snr_db
-from bqnpm_torch.recon._config import reconstruct_options
-from bqnpm_torch.recon._memory import default_subsets
+from bqnpm_torch.run._memory import default_subsets
 
 # Four times an empty volume's.
 DIVERGED_LOSS = 2.0
@@ -52,7 +52,10 @@ class Race:
     """
 
     def __init__(self, problem: Problem, judge: ModelSettings, shared: Sequence[str] = ()) -> None:
-        self.stage, self.subsets = problem.stages[0](None, {}), default_subsets(problem)
+        self.stage, self.subsets = (
+            problem.stages[0](None, {}),
+            default_subsets(problem.grid.shape, problem.n_views),
+        )
         self.acquisition, self.shared = self.stage.misfit.model.acquisition, tuple(shared)
         self._misfit = functools.cache(self._make_misfit)
         self._judge = self._make_misfit(judge)

@@ -21,9 +21,9 @@ from _configs import config, sweep
 from _paper_report import Run
 
 from bqnpm_torch import ConvergenceWarning
+from bqnpm_torch.cli._config import run_config
 from bqnpm_torch.data import Simulation
 from bqnpm_torch.recon import Step, read_result, snr_db
-from bqnpm_torch.recon._config import run_config
 
 #: Each part's experiment, its study, and what to make of the runs.
 PARTS: dict[str, tuple[str, str, Callable[[list[Run], Path], None]]] = {

@@ -15,6 +15,7 @@ from pathlib import Path
 from unittest import mock
 
 import paper
+from _configs import config
 from _race import Method, Point, Race
 from _scattering import print_table
 
@@ -59,7 +60,7 @@ Finish = Callable[[Method, float], Point | None]
 
 def aspm(subsets: int, step: float, strategy: str) -> Method:
     """Return ASPM with the default's solves and prox."""
-    model, prox = DEFAULT.options["model"], DEFAULT.options["optimizer"].keywords
+    model, prox = DEFAULT.options["model"], config()["optimizer"]
     return PAPER["ASPM, paper"].but(
         f"optimizer.n_subsets={subsets}",
         f"optimizer.alpha={1 / step}",
@@ -114,7 +115,7 @@ def cells(point: Point | None, default: Point | None) -> list[str]:
 def probed_alpha(race: Race) -> float:
     """Return the curvature that the default measures. This also compiles the prox, if need be."""
     race.run(DEFAULT, lambda point: point.view_gradients > 8)
-    return race.optimizer.state_dict()["state"][0]["estimated_alpha"]
+    return race.optimizer.state_dict()["state"][0]["probe"]["alpha"]
 
 
 def compare(race: Race, recipes: dict[str, list[Point]], *references: Method) -> float:

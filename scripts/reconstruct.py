@@ -5,6 +5,6 @@ from pathlib import Path
 
 if __name__ == "__main__":
     sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-    from bqnpm_torch.recon.cli import main
+    from bqnpm_torch.cli._reconstruct import main
 
     main()

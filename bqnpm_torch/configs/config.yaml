@@ -7,6 +7,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
+loss: null  # field or phase; by default it follows from the data.
 smoothing: 1.0  # A factor on the prior's weight.
 max_passes: 100  # Over the views, per stage.
 max_iterations: null  # Per stage, in place of max_passes.

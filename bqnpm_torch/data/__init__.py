@@ -1,8 +1,11 @@
 """Measurements, and the files that they come in."""
 
-from bqnpm_torch.data._hdf5 import write_fields
-from bqnpm_torch.data.fields import read_fields
-from bqnpm_torch.data.fresnel import read_fresnel
+import functools
+
+from bqnpm_torch import _moved
+from bqnpm_torch.data._readers.fields import read_fields
+from bqnpm_torch.data._readers.fresnel import read_fresnel
+from bqnpm_torch.data._readers.hdf5 import write_fields
 from bqnpm_torch.data.measurement import AntennaScan, FieldStack
 from bqnpm_torch.data.reduction import bin_pixels, crop_pixels, select_views
 from bqnpm_torch.data.simulation import Simulation
@@ -18,3 +21,5 @@ __all__ = [
     "select_views",
     "write_fields",
 ]
+
+__getattr__ = functools.partial(_moved.attribute, __name__)

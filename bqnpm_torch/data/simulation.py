@@ -5,16 +5,18 @@ import hashlib
 import json
 import logging
 import math
-import os
+from collections.abc import Iterable
 from dataclasses import dataclass
-from pathlib import Path
+from numbers import Real
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from bqnpm_torch.data._hdf5 import write_fields
-from bqnpm_torch.data.fields import read_fields
+from bqnpm_torch._checks import check_numbers
+from bqnpm_torch._files import cache_folder
+from bqnpm_torch.data._readers.fields import read_fields
+from bqnpm_torch.data._readers.hdf5 import write_fields
 from bqnpm_torch.data.measurement import FieldStack
 from bqnpm_torch.data.phantom import phantom
 from bqnpm_torch.errors import InputError
@@ -66,6 +68,9 @@ class Simulation:
     seed: int = 0
 
     def __post_init__(self) -> None:
+        check_numbers(self)
+        if not isinstance(self.shape, Iterable) or not all(isinstance(n, Real) for n in self.shape):
+            raise InputError(f"shape must be two or three voxel counts, got {self.shape!r}")
         object.__setattr__(self, "shape", self.grid.shape)
         if self.model not in ("lippmann_schwinger", "born"):
             raise InputError(f"simulate with lippmann_schwinger or born, not {self.model!r}")
@@ -111,8 +116,7 @@ class Simulation:
             for name, value in dataclasses.asdict(self).items()
         }
         key = hashlib.sha256(json.dumps([_CACHE_VERSION, settings]).encode()).hexdigest()[:16]
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        path = home / "bqnpm-torch" / f"simulation-{key}.h5"
+        path = cache_folder() / f"simulation-{key}.h5"
         if path.exists():
             try:
                 return read_fields(path)

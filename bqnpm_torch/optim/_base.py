@@ -1,23 +1,23 @@
 """What the optimizers share: groups, subsets, checks and saved state."""
 
-import copy
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from bqnpm_torch.errors import InputError
-from bqnpm_torch.optim._blocks import Block, find_blocks, flatten, norm, real_size
+from bqnpm_torch.optim._blocks import Block, find_blocks, flatten, norm, project, real_size
+from bqnpm_torch.optim._curvature import Probe
 from bqnpm_torch.optim._momentum import Momentum
 from bqnpm_torch.optim._order import STRATEGIES, subset_at
-from bqnpm_torch.optim._state import Stored
+from bqnpm_torch.optim._proximal import Metric, ProximalStep
+from bqnpm_torch.optim._state import VERSION, Part, from_plain, from_version_1, to_plain
 from bqnpm_torch.prox import Box, Prior
 
-_STATE_VERSION = 1
 # The longest edit of the parameters, in steps, that is not a new start.
 _NUDGE = 1.01
 _OBJECTS = ("prior", "constraint")
@@ -27,8 +27,6 @@ Rule = tuple[Callable[[Any], bool], str]
 POSITIVE: Rule = (lambda v: 0 < v < math.inf, "a positive number")
 NON_NEGATIVE: Rule = (lambda v: 0 <= v < math.inf, "zero or more")
 COUNT: Rule = (lambda v: operator.index(v) >= 1, "a whole number from 1")
-
-_Part = TypeVar("_Part", bound=Stored)
 
 
 class ProximalOptimizer(Optimizer):
@@ -50,6 +48,11 @@ class ProximalOptimizer(Optimizer):
         "prox_max_iter": COUNT,
     }
 
+    _PARTS: ClassVar[dict[str, type]] = {}
+    _probe = Part(Probe)
+    _prox = Part(ProximalStep)
+    _momentum = Part(Momentum)
+
     def __init__(self, params: ParamsT, **defaults: Any) -> None:
         super().__init__(params, {name: _plain(value) for name, value in defaults.items()})
 
@@ -66,6 +69,16 @@ class ProximalOptimizer(Optimizer):
     def iteration(self) -> int:
         """The number of steps taken so far."""
         return self._steps
+
+    @property
+    def passes(self) -> float:
+        """How often every subset has been asked for. The step that measures ``α`` is extra."""
+        return self._place_in_order(self._steps) / self.n_subsets
+
+    @property
+    def unconverged_proxes(self) -> int:
+        """The steps whose prox was cut short of ``prox_tol``, for the next one to go on from."""
+        return self._prox.unconverged
 
     @torch.no_grad()
     def step(  # type: ignore[override]
@@ -86,13 +99,14 @@ class ProximalOptimizer(Optimizer):
         with torch.enable_grad():
             loss = None if closure is None else closure()
 
-        blocks = find_blocks(self.param_groups)
+        blocks = self._blocks = find_blocks(self.param_groups)
         if not all(block.held for block in blocks):
             x, gradient = _gather(blocks)
             self._match_state(blocks, x)
             self._write(self._update(subset, x, gradient), blocks)
             self._state["stride"] = norm(self._state["written"] - x)
         self._state["step"] = self._steps + 1
+        self._prox.warn_if_behind(ending=getattr(self, "converged", False))
         return loss
 
     @torch.no_grad()
@@ -103,7 +117,7 @@ class ProximalOptimizer(Optimizer):
         next gradient is due. The two meet as the run converges.
         """
         blocks = find_blocks(self.param_groups)
-        iterate, written = self._peek("iterate", None), self._peek("written", None)
+        iterate, written = self._momentum.iterate, self._peek("written", None)
         known = {}
         if iterate is not None and self._peek("layout", None) == self._layout(blocks):
             for block in blocks:
@@ -138,12 +152,13 @@ class ProximalOptimizer(Optimizer):
         """Return a snapshot in tensors and plain values. Priors and constraints are left out."""
         saved = super().state_dict()
         groups = [{k: v for k, v in g.items() if k not in _OBJECTS} for g in saved["param_groups"]]
-        header = {"optimizer": self._method(), "version": _STATE_VERSION}
-        return copy.deepcopy({**saved, "param_groups": groups}) | header
+        state = {index: to_plain(entries) for index, entries in saved["state"].items()}
+        header = {"optimizer": self._method(), "version": VERSION}
+        return saved | {"state": state, "param_groups": [*map(to_plain, groups)]} | header
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Continue from :meth:`state_dict`, with this optimizer's priors and constraints."""
-        if state_dict.get("version", _STATE_VERSION) > _STATE_VERSION:
+        if state_dict.get("version", VERSION) > VERSION:
             raise InputError("this state was saved by a newer release; upgrade bqnpm-torch")
         complete = self._RULES.keys() - _OBJECTS <= state_dict["param_groups"][0].keys()
         if not complete or state_dict.get("optimizer", self._method()) != self._method():
@@ -158,9 +173,18 @@ class ProximalOptimizer(Optimizer):
         super().load_state_dict({**state_dict, "state": {}})
         for group, kept in zip(self.param_groups, objects, strict=True):
             group.update(kept)
-        device = self._parameters()[0].device
         for state in state_dict["state"].values():
-            self._state.update(_copied(state, device))
+            self._restore(state)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "layout" in (old := self.state.get(self._parameters()[0], {})) and "prox" not in old:
+            self._restore(self.state.pop(self._parameters()[0]))  # Pickled whole by a release.
+
+    def _restore(self, saved: dict[str, Any]) -> None:
+        if "prox" not in saved:
+            saved = from_version_1(saved, self._PARTS, self._settings.get("tol", 0.0))
+        self._state.update(from_plain(saved, self._PARTS, self._parameters()[0].device))
 
     def _update(self, subset: int, x: Tensor, gradient: Tensor) -> Tensor:
         """Return the point at which the next gradient is due."""
@@ -168,21 +192,29 @@ class ProximalOptimizer(Optimizer):
 
     def _start_at(self, x: Tensor) -> None:
         """Take ``x`` as a new start, and keep what is known of the curvature."""
-        if "iterate" in self._state:
-            self._part(Momentum).start_at(x)
+        if self._momentum.iterate is not None:
+            self._momentum.restart(project(self._blocks, x.clone()))
+
+    def _proximal_step(self, x: Tensor, gradient: Tensor, metric: Metric | None) -> Tensor:
+        """Return ``prox^B(x − lr · B⁻¹g)``; without a metric, take the probe's short step."""
+        metric = metric or self._probe.metric(x, gradient, self._blocks)
+        return self._prox(x, gradient, metric, self._blocks, self._settings)
 
     def _method(self) -> str:
         """Name the algorithm, which a subclass such as a trainer's wrapper does not change."""
         return next(c for c in type(self).__mro__ if ProximalOptimizer in c.__bases__).__name__
 
     def _subset_at(self, step: int) -> int:
-        settings = self._settings
-        if settings["alpha"] is None:  # Measuring it takes the first subset twice.
-            step = max(step - 1, 0)
-        return subset_at(step, self.n_subsets, settings["strategy"], settings["seed"])
+        order = self._settings["strategy"], self._settings["seed"]
+        return subset_at(self._place_in_order(step), self.n_subsets, *order)
 
-    def _part(self, kind: type[_Part]) -> _Part:
-        return kind(self._state, self._settings, find_blocks(self.param_groups))
+    def _place_in_order(self, step: int) -> int:
+        """Measuring ``α`` takes the first subset twice."""
+        return max(step - 1, 0) if self._settings["alpha"] is None else step
+
+    @property
+    def _alpha(self) -> float | None:
+        return self._settings["alpha"] or self._probe.alpha
 
     @property
     def _settings(self) -> dict[str, Any]:
@@ -214,10 +246,11 @@ class ProximalOptimizer(Optimizer):
         if state.get("layout") != layout or (vector.dtype, vector.device) != (x.dtype, x.device):
             state.clear()
             state.update(step=steps, layout=layout)
+            state.update({key: kind() for key, kind in self._PARTS.items()})
         elif not torch.equal(vector, x):
             # A nudge, such as a projection after every step, must not cost the momentum.
             if norm(x - vector) <= _NUDGE * state["stride"]:
-                self._part(Momentum).follow(x - vector)
+                self._momentum.follow(x - vector)
             else:
                 self._start_at(x)
 
@@ -260,9 +293,3 @@ def _check_fit(param: Tensor, prior: Prior | None, constraint: Box | None) -> No
 def _plain(value: Any) -> Any:
     """Unwrap NumPy's and torch's scalars, so that a checkpoint loads with ``weights_only``."""
     return value.item() if getattr(value, "shape", None) in ((), (1,)) else value
-
-
-def _copied(value: Any, device: torch.device) -> Any:
-    if isinstance(value, dict):
-        return {key: _copied(item, device) for key, item in value.items()}
-    return value.to(device, copy=True) if isinstance(value, Tensor) else copy.deepcopy(value)

@@ -5,36 +5,44 @@ prior and the constraint are allowed for, and the path that the iterates take.
 """
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from bqnpm_torch.optim._blocks import dot, norm
-from bqnpm_torch.optim._state import Stored
 
+# Fewer steps than this do not show a trend.
 _SHORTEST_WINDOW = 10
 # A residual this many times the largest healthy one is a blow-up.
 _BLOW_UP = 4.0
 # Squared net displacement over what a straight run would cover: 1 for a line, 0 for a loop.
 _STRAIGHT, _LOOPING = 0.5, 0.05
-# Mean squared residual over the last window's.
-_RISING, _STALLED = 1.3, 0.9
-_DAMPING, _RELAXATION = 2.0, 0.8
+# The mean squared residual is rising if it gains this share on the last window's, and has stalled
+# if it loses less than that one.
+_RISE, _STALL = 0.3, 0.1
+# A damping divides the step by this. Each straight window takes that share of it back.
+_DAMPING, _RELAXATION = 2.0, 0.2
 # A converged run whose residual leaps by this factor has been given another problem.
 _UPSET = 30.0
+# In the first pass momentum may lengthen a step this many times, until the squared residual, as a
+# mean over a few steps, rises by that share.
+_BOLD_GAIN, _BOLD_STEPS, _BOLD_RISE = 8.0, 3, 0.5
 
-# In the first pass momentum may lengthen a step this many times, unless the residual rises.
-_BOLD_GAIN, _BOLD_RISE = 8.0, 1.5
 
-
-class Progress(Stored):
+@dataclass(eq=False)
+class Progress:
     """Sums up windows of whole passes. ``anchor`` is where the current window began."""
 
-    anchor: Tensor
+    anchor: Tensor | None = None
     #: Where to go back to: near the anchor, but with a gradient that is known to be healthy.
-    refuge: Tensor
-    #: A lower bound on τ. Doubling the window with it keeps the steps' sum unbounded.
+    refuge: Tensor | None = None
+    #: The latest τ, and a lower bound on it. Doubling the window with that bound keeps the steps'
+    #: sum unbounded.
+    tau: float = 0.0
     tau_floor: float = 0.0
+    #: The paper's recipe has this bound alone, which only ``backtrack`` raises.
+    retreat_tau: float = 0.0
     dampings: int = 0
     healthy_residual: float = 0.0
     window_steps: int = 0
@@ -56,9 +64,9 @@ class Progress(Stored):
         self.healthy_residual = self.recent_residual = 0.0
         self.begin(point, point)
 
-    def upset(self, residual: float, x: Tensor, tau: float) -> bool:
+    def upset(self, residual: float, x: Tensor) -> bool:
         """Whether the residual leapt from one step to the next, by more than rounding can."""
-        rounding = tau * torch.finfo(x.dtype).eps * norm(x)
+        rounding = self.tau * torch.finfo(x.dtype).eps * norm(x)
         return residual > _UPSET * max(self.recent_residual, rounding)
 
     def blew_up(self, x: Tensor, gradient: Tensor, pull: Tensor, residual: float) -> bool:
@@ -66,34 +74,37 @@ class Progress(Stored):
         if residual <= self.healthy_residual:
             return False
         # A gradient may well grow on the way downhill. A box can hide the slope from ``pull``.
+        assert self.refuge is not None
         path = x - self.refuge
         if self.healthy_residual == 0 or max(dot(pull, path), dot(gradient, path)) <= 0:
             self.healthy_residual = residual
         return residual > _BLOW_UP * self.healthy_residual
 
     def record(
-        self, x: Tensor, iterate: Tensor, velocity: Tensor, residual: float, tau: float
+        self, x: Tensor, iterate: Tensor, velocity: Tensor, residual: float, n_subsets: int
     ) -> bool:
         """Count one step, and return whether it ended a window that called for damping."""
         self.window_steps += 1
         self.window_energy += residual * residual
         self.window_path += float(dot(velocity, velocity))
-        count = self.settings["n_subsets"]
-        self.recent_residual = max(residual, _RELAXATION ** (1 / count) * self.recent_residual)
-        if self.window_steps < count * math.ceil(_SHORTEST_WINDOW * 2**self.dampings / count):
+        fading = (1 - _RELAXATION) ** (1 / n_subsets)
+        self.recent_residual = max(residual, fading * self.recent_residual)
+        passes = math.ceil(_SHORTEST_WINDOW * 2**self.dampings / n_subsets)
+        if self.window_steps < passes * n_subsets:
             return False
 
+        assert self.anchor is not None
         distance, energy = norm(iterate - self.anchor), self.window_energy / self.window_steps
         straightness = distance**2 / (self.window_steps * self.window_path or math.inf)
-        rising = energy > _RISING * self.last_energy and straightness < _STRAIGHT
+        rising = energy > (1 + _RISE) * self.last_energy and straightness < _STRAIGHT
         # Between subsets an oscillation can span several passes, each of which looks straight.
-        rising |= count > 1 and energy > _RISING * self.lowest_energy
-        stalled = energy > _STALLED * self.last_energy and straightness < _LOOPING
+        rising |= n_subsets > 1 and energy > (1 + _RISE) * self.lowest_energy
+        stalled = energy > (1 - _STALL) * self.last_energy and straightness < _LOOPING
         if rising or stalled:
-            self.tau_floor, self.dampings = _DAMPING * tau, self.dampings + 1
+            self.tau_floor, self.dampings = _DAMPING * self.tau, self.dampings + 1
             self.lowest_energy = energy
         elif straightness > _STRAIGHT:
-            self.tau_floor *= _RELAXATION
+            self.tau_floor *= 1 - _RELAXATION
         if energy < self.last_energy < math.inf:
             self.lowest_energy = min(self.lowest_energy, energy)
         self.last_energy = energy
@@ -101,7 +112,8 @@ class Progress(Stored):
         return rising or stalled
 
 
-class Caution(Stored):
+@dataclass(eq=False)
+class Caution:
     """Shortens the step as momentum builds up.
 
     Momentum repeats each gradient for about ``t`` steps. What only one subset sees is not
@@ -114,16 +126,16 @@ class Caution(Stored):
     level: float = 0.0
     lowest_level: float = math.inf
 
-    def factor(self, horizon: float) -> float:
-        return max(1.0, min(horizon, self.settings["n_subsets"]) / (_BOLD_GAIN if self.bold else 1))
+    def factor(self, horizon: float, n_subsets: int) -> float:
+        return max(1.0, min(horizon, n_subsets) / (_BOLD_GAIN if self.bold else 1))
 
-    def record(self, residual: float) -> bool:
+    def record(self, residual: float, n_subsets: int) -> bool:
         """Count one step, and return whether it was the last bold one."""
         if not self.bold:
             return False
         self.bold_steps += 1
-        self.level += (residual * residual - self.level) / (3 if self.level else 1)
+        self.level += (residual * residual - self.level) / (_BOLD_STEPS if self.level else 1)
         self.lowest_level = min(self.lowest_level, self.level)
-        calm = self.level <= _BOLD_RISE * self.lowest_level
-        self.bold = calm and self.bold_steps < self.settings["n_subsets"]
+        calm = self.level <= (1 + _BOLD_RISE) * self.lowest_level
+        self.bold = calm and self.bold_steps < n_subsets
         return not self.bold

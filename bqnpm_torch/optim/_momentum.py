@@ -1,48 +1,52 @@
 """Nesterov's extrapolation."""
 
 import math
+from dataclasses import dataclass
 
 from torch import Tensor
 
-from bqnpm_torch.optim._blocks import dot, project
-from bqnpm_torch.optim._state import Stored
+from bqnpm_torch.optim._blocks import Block, dot, project
+
+# One subset's gradient often points uphill, so the test for a restart averages this much of a pass.
+_RESTART_PASSES = 0.25
+# FISTA's 1 − β tends to this over t.
+_FRICTION = 1.5
 
 
-class Momentum(Stored):
-    """Keeps the last prox output, and runs ahead of it by FISTA's rule."""
+@dataclass(eq=False)
+class Momentum:
+    """Keeps the last prox output, and runs ahead of it by FISTA's rule (Beck and Teboulle 2009)."""
 
-    iterate: Tensor
-    nesterov_t: float = 1.0
+    iterate: Tensor | None = None
+    t: float = 1.0
     uphill: float = 0.0
 
-    def extrapolate(self, iterate: Tensor, limit: float = 1.0) -> Tensor:
+    def extrapolate(self, iterate: Tensor, blocks: list[Block], limit: float = 1.0) -> Tensor:
         """Return ``iterate + β · (iterate − previous)``, with ``β ≤ limit``, inside the box."""
-        t = self.nesterov_t
-        self.nesterov_t = (1 + math.sqrt(1 + 4 * t * t)) / 2
-        beta = min((t - 1) / self.nesterov_t, limit)
-        previous, self.iterate = getattr(self, "iterate", iterate), iterate
+        t, self.t = self.t, (1 + math.sqrt(1 + 4 * self.t**2)) / 2
+        beta = min((t - 1) / self.t, limit)
+        previous, self.iterate = self.iterate, iterate
+        if previous is None or not beta:
+            return iterate
         # The parameters are what a caller sees, and a model may be undefined outside the box.
-        return project(self.blocks, iterate.lerp(previous, -beta)) if beta else iterate
+        return project(blocks, iterate.lerp(previous, -beta))
 
     def horizon(self, limit: float) -> float:
         """Return ``1 / (1 − β)``: for how many steps a gradient keeps acting."""
-        return 1 / max(1.5 / self.nesterov_t, 1 - limit)
+        return 1 / max(_FRICTION / self.t, 1 - limit)
 
-    def restart_if_uphill(self, pull: Tensor, velocity: Tensor) -> None:
-        """O'Donoghue and Candès's gradient restart, averaged over a quarter of a pass."""
-        weight = min(1, 4 / self.settings["n_subsets"])
+    def restart_if_uphill(self, pull: Tensor, velocity: Tensor, n_subsets: int) -> None:
+        """The gradient restart of O'Donoghue and Candès (2015), on a running mean."""
+        weight = min(1, 1 / (_RESTART_PASSES * n_subsets))
         self.uphill += weight * (float(dot(pull, velocity)) - self.uphill)
         if self.uphill > 0:
             self.restart()
 
-    def start_at(self, x: Tensor) -> None:
-        self.restart()
-        self.iterate = project(self.blocks, x.clone())
+    def restart(self, at: Tensor | None = None) -> None:
+        self.t, self.uphill = 1.0, 0.0
+        self.iterate = self.iterate if at is None else at
 
     def follow(self, edit: Tensor) -> None:
         """Move along with the parameters, so that their jump is not taken for velocity."""
-        if hasattr(self, "iterate"):
+        if self.iterate is not None:
             self.iterate = self.iterate + edit
-
-    def restart(self) -> None:
-        self.nesterov_t, self.uphill = 1.0, 0.0

@@ -1,16 +1,24 @@
 """The proximal gradient step on a vector of blocks."""
 
+import warnings
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from bqnpm_torch.errors import ConvergenceWarning
 from bqnpm_torch.optim._blocks import Block, flatten
 from bqnpm_torch.optim._joint import JointPrior, joint_box
-from bqnpm_torch.optim._state import Stored
-from bqnpm_torch.prox import Box, LowRankMetric, Prior, weighted_prox
+from bqnpm_torch.prox import Box, LowRankMetric, Prior
+from bqnpm_torch.prox._solver import solve_prox
 
+# A damping multiplies the dual steps allowed by the first, up to the second: the error of a prox
+# that is cut short can stall a run.
 _MORE_EFFORT, _MOST_EFFORT = 3, 10
+# A prox is cut short on purpose, as the next one goes on from it. It has fallen behind if it ends
+# this many times above its tolerance for so many steps in a row, or that many when the run ends.
+_FAR_BEHIND, _STEPS_BEHIND, _BEHIND_AT_THE_END = 1000, 10, 10
 
 
 class Metric(NamedTuple):
@@ -21,61 +29,77 @@ class Metric(NamedTuple):
     sign: int = 1
 
 
-class ProximalStep(Stored):
+@dataclass(eq=False)
+class ProximalStep:
     """Minimises ``⟨g, z − x⟩ + ½‖z − x‖²_B / lr + prior(z)`` over the constraint, warm-started."""
 
-    duals: dict[str, Tensor]
-    prox_iterations: int = 0
+    duals: dict[str, Tensor] = field(default_factory=dict)
+    iterations: int = 0
     #: A factor on ``prox_max_iter``.
     effort: int = 1
+    #: The steps whose prox missed its tolerance, and the last one's gap over that tolerance.
+    unconverged: int = 0
+    excess: float = 0.0
+    steps_behind: int = 0
+    warned: bool = False
 
-    def __call__(self, x: Tensor, gradient: Tensor, metric: Metric) -> Tensor:
-        owners = [_owner(block) for block in self.blocks]
-        current = {*owners, " ".join(owners)}
-        self.duals = {k: v for k, v in getattr(self, "duals", {}).items() if k in current}
-        if metric.factors is not None and len(self.blocks) > 1:
-            result = self._jointly(x, gradient, metric)
+    def __call__(
+        self, x: Tensor, gradient: Tensor, metric: Metric, blocks: list[Block], settings: dict
+    ) -> Tensor:
+        owners = [_owner(block) for block in blocks]
+        self.duals = {k: v for k, v in self.duals.items() if k in (*owners, " ".join(owners))}
+        self.excess = 0.0
+        if metric.factors is not None and len(blocks) > 1:
+            lr = torch.empty_like(x)
+            for block in blocks:
+                lr[block.span] = max(b.lr for b in blocks) if block.held else block.lr
+            scaled = LowRankMetric(metric.tau / lr, metric.factors * lr.rsqrt(), metric.sign)
+            terms = JointPrior(blocks, x), joint_box(blocks, x)
+            result = self._solve(" ".join(owners), x, gradient, scaled, *terms, settings)
         else:
             result = torch.empty_like(x)
-            for block in self.blocks:
-                if not block.held:
-                    result[block.span] = flatten([self._alone(block, x, gradient, metric)])
-        for block in self.blocks:
+            for b in (block for block in blocks if not block.held):
+                factors = None if metric.factors is None else b.of(metric.factors) * b.lr**-0.5
+                scaled = LowRankMetric(metric.tau / b.lr, factors, metric.sign)
+                problem = b.of(x), b.of(gradient), scaled, b.prior, b.constraint
+                result[b.span] = flatten([self._solve(_owner(b), *problem, settings)])
+        for block in blocks:
             if block.held:
                 result[block.span] = x[block.span]
+        self.unconverged += self.excess > 1
+        self.steps_behind = self.steps_behind + 1 if self.excess > _FAR_BEHIND else 0
         return result
 
     def work_harder(self) -> None:
-        """Allow more dual steps, as the error of a prox that is cut short can stall a run."""
-        self.effort = min(_MORE_EFFORT * self.effort, _MOST_EFFORT)
+        self.effort = min(round(_MORE_EFFORT * self.effort), _MOST_EFFORT)
 
-    def _alone(self, block: Block, x: Tensor, gradient: Tensor, metric: Metric) -> Tensor:
-        factors = None if metric.factors is None else block.of(metric.factors) * block.lr**-0.5
-        scaled = LowRankMetric(metric.tau / block.lr, factors, metric.sign)
-        target = block.of(x) - scaled.solve(block.of(gradient))
-        return self._prox(_owner(block), target, scaled, block.prior, block.constraint)
+    def warn_if_behind(self, ending: bool) -> None:
+        behind = self.steps_behind >= _STEPS_BEHIND or (ending and self.excess > _BEHIND_AT_THE_END)
+        if behind and not self.warned:
+            self.warned = True
+            message = f"the prox did not converge: its duality gap is {self.excess:.2g} times "
+            warnings.warn(message + "prox_tol; raise prox_max_iter", ConvergenceWarning, 5)
 
-    def _jointly(self, x: Tensor, gradient: Tensor, metric: Metric) -> Tensor:
-        assert metric.factors is not None
-        lr = torch.empty_like(x)
-        for block in self.blocks:
-            lr[block.span] = max(b.lr for b in self.blocks) if block.held else block.lr
-        scaled = LowRankMetric(metric.tau / lr, metric.factors * lr.rsqrt(), metric.sign)
-        prior, box = JointPrior(self.blocks, x), joint_box(self.blocks, x)
-        owner = " ".join(_owner(block) for block in self.blocks)
-        return self._prox(owner, x - scaled.solve(gradient), scaled, prior, box)
-
-    def _prox(
-        self, owner: str, v: Tensor, metric: LowRankMetric, prior: Prior | None, box: Box | None
+    def _solve(
+        self,
+        owner: str,
+        x: Tensor,
+        gradient: Tensor,
+        metric: LowRankMetric,
+        prior: Prior | None,
+        box: Box | None,
+        settings: dict,
     ) -> Tensor:
+        v = x - metric.solve(gradient)
         if prior is None and box is None:
             return v
-        tol, max_iter = self.settings["prox_tol"], self.effort * self.settings["prox_max_iter"]
-        dual = self.duals.get(owner)
-        result = weighted_prox(v, metric, prior, box, tol=tol, max_iter=max_iter, dual=dual)
+        tol, max_iter = settings["prox_tol"], self.effort * settings["prox_max_iter"]
+        result, gap = solve_prox(v, metric, prior, box, tol, max_iter, self.duals.get(owner))
         if result.dual is not None:
             self.duals[owner] = result.dual
-        self.prox_iterations += result.iterations
+        self.iterations += result.iterations
+        if not result.converged:
+            self.excess = max(self.excess, gap / max(tol, torch.finfo(v.dtype).eps))
         return result.x
 
 

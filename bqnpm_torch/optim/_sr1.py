@@ -11,10 +11,13 @@ from bqnpm_torch.optim._blocks import dot, norm
 FORMS = ("inverse", "printed")
 SIGNS = {"inverse": -1, "printed": 1}
 
+# δ₁ of the paper: a rank-1 term at a smaller cosine would be rounding.
 _DELTA_1 = 1e-8
 # δ₂ and τ_max of the paper, taken relative to α so that they do not depend on any scale.
 _DELTA_2 = 1e-12
 _TAU_MAX = 1e12
+# B's smallest eigenvalue, τ − ‖u‖², must be this many roundings of τ.
+_ROUNDINGS = 100
 
 
 class Secant(NamedTuple):
@@ -49,8 +52,7 @@ def sr1(secant: Secant, alpha: float, gamma: float, form: str) -> tuple[float, T
     length, denominator = norm(direction), SIGNS[form] * float(dot(direction, s))
     if not denominator > _DELTA_1 * math.sqrt(ss) * length:
         return tau, None
-    # B's smallest eigenvalue is τ − ‖u‖², and must survive the rounding of u.
-    margin = max(_DELTA_1, 100 * torch.finfo(s.dtype).eps)
+    margin = max(_DELTA_1, _ROUNDINGS * torch.finfo(s.dtype).eps)
     if form == "inverse" and not length**2 < (1 - margin) * tau * denominator:
         return tau, None
     return tau, direction.div_(math.sqrt(denominator)).to(s.dtype)

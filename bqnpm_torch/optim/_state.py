@@ -1,20 +1,72 @@
-"""Parts of an optimizer whose attributes live in its ``state``."""
+"""An optimizer's state: one small dataclass per ingredient, and its saved form."""
 
-from typing import Any
+import copy
+import dataclasses
+from typing import Any, Generic, TypeVar
 
-from bqnpm_torch.optim._blocks import Block
+import torch
+from torch import Tensor
+
+VERSION = 2
+
+_State = TypeVar("_State")
 
 
-class Stored:
-    """A view of the state dict for one step: ``self.name`` is ``state["name"]``.
+class Part(Generic[_State]):
+    """Declares an ingredient. ``_momentum = Part(Momentum)`` keeps it as ``state["momentum"]``."""
 
-    All parts share the dict, so ``state_dict``, pickling and trainers see one flat mapping of
-    tensors and plain values. A class attribute is the value before the first write.
-    """
+    def __init__(self, kind: type[_State]) -> None:
+        self.kind = kind
 
-    __slots__ = ("__dict__", "blocks", "settings")
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.key = name.removeprefix("_")
+        owner._PARTS = {**owner._PARTS, self.key: self.kind}  # type: ignore[attr-defined]
 
-    def __init__(self, state: dict[str, Any], settings: dict[str, Any], blocks: list[Block]):
-        self.__dict__ = state
-        self.settings = settings
-        self.blocks = blocks
+    def __get__(self, optimizer: Any, owner: type) -> _State:
+        """Return the ingredient; before the first step, a blank one that is not kept."""
+        return self.kind() if optimizer is None else optimizer._peek(self.key, None) or self.kind()
+
+
+def to_plain(state: dict[str, Any]) -> dict[str, Any]:
+    """Return a copy made of dicts, tensors and plain values."""
+    plain = {k: vars(v) if dataclasses.is_dataclass(v) else v for k, v in state.items()}
+    return copy.deepcopy(plain)
+
+
+def from_plain(
+    saved: dict[str, Any], parts: dict[str, type], device: torch.device
+) -> dict[str, Any]:
+    """Undo :func:`to_plain`, into a copy on ``device``."""
+    state = _copied(saved, device)
+    return state | {key: kind(**state[key]) for key, kind in parts.items() if key in state}
+
+
+def from_version_1(flat: dict[str, Any], parts: dict[str, type], tol: float) -> dict[str, Any]:
+    """Deal the one flat dict of version 1 out to the ingredients that own its entries."""
+    if "layout" not in flat:
+        return flat
+    flat = flat | {"movement": tol} if flat.get("converged") else flat
+    state, dealt = {}, {"converged"}
+    for key, kind in parts.items():
+        names = {f.name: _RENAMED.get((key, f.name), f.name) for f in dataclasses.fields(kind)}
+        state[key] = {name: flat[old] for name, old in names.items() if old in flat}
+        dealt.update(names.values())
+    return {key: value for key, value in flat.items() if key not in dealt} | state
+
+
+#: The name that an ingredient's entry had in version 1, where it differs.
+_RENAMED = {
+    ("momentum", "t"): "nesterov_t",
+    ("probe", "alpha"): "estimated_alpha",
+    ("probe", "length"): "probe_length",
+    ("probe", "size"): "probe_size",
+    ("probe", "tau"): "probe_tau",
+    ("prox", "iterations"): "prox_iterations",
+    ("convergence", "start"): "pass_start",
+}
+
+
+def _copied(value: Any, device: torch.device) -> Any:
+    if isinstance(value, dict):
+        return {key: _copied(item, device) for key, item in value.items()}
+    return value.to(device, copy=True) if isinstance(value, Tensor) else copy.deepcopy(value)

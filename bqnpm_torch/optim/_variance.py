@@ -1,33 +1,37 @@
 """Variance reduction without a full gradient."""
 
+from dataclasses import dataclass
+
 from torch import Tensor
 
-from bqnpm_torch.optim._curvature import SubsetMemory
-from bqnpm_torch.optim._state import Stored
+from bqnpm_torch.optim._curvature import Visits
 
+# The full move, 1, feeds a pass-old error back at once, which momentum turns into an oscillation.
 _RATE = 0.35
 # Earlier gradients are too far from the solution to say anything about the ones there.
 _PLAIN_PASSES = 2
 
 
-class Offsets(Stored):
+@dataclass(eq=False)
+class Offsets:
     """Learns by how much each subset's gradient differs from the mean: ``S + 1`` vectors.
 
-    This is SAGA with a table that moves only part of the way at each visit. The full move
-    feeds a pass-old error back at once, which momentum turns into an oscillation.
+    This is SAGA (Defazio, Bach and Lacoste-Julien 2014), with a table that moves only part of the
+    way at each visit.
     """
 
-    table: Tensor
-    table_mean: Tensor
+    table: Tensor | None = None
+    table_mean: Tensor | None = None
     plain_steps: int = 0
 
-    def correct(self, subset: int, gradient: Tensor, memory: SubsetMemory) -> Tensor:
+    def correct(self, subset: int, gradient: Tensor, visits: Visits) -> Tensor:
         """Return an estimate of the full gradient that becomes exact as the run converges."""
-        count = self.settings["n_subsets"]
-        if not hasattr(self, "table"):
+        count = len(visits.visited)
+        if self.table is None or self.table_mean is None:
             self.plain_steps += 1
-            if count > 1 and self.plain_steps >= _PLAIN_PASSES * count and all(memory.visited):
-                self.table = _RATE * memory.gradients
+            if count > 1 and self.plain_steps >= _PLAIN_PASSES * count and all(visits.visited):
+                assert visits.gradients is not None
+                self.table = _RATE * visits.gradients
                 self.table_mean = self.table.mean(0)
             return gradient
         surprise = gradient - self.table[subset]
@@ -40,6 +44,4 @@ class Offsets(Stored):
         return corrected
 
     def forget(self) -> None:
-        if hasattr(self, "table"):
-            del self.table, self.table_mean
-        self.plain_steps = 0
+        self.table, self.table_mean, self.plain_steps = None, None, 0

@@ -6,9 +6,9 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from bqnpm_torch.optim._base import ProximalOptimizer
-from bqnpm_torch.optim._curvature import Probe, SubsetMemory
-from bqnpm_torch.optim._momentum import Momentum
-from bqnpm_torch.optim._proximal import Metric, ProximalStep
+from bqnpm_torch.optim._curvature import Visits
+from bqnpm_torch.optim._proximal import Metric
+from bqnpm_torch.optim._state import Part
 from bqnpm_torch.prox import Box, Prior
 
 
@@ -19,6 +19,8 @@ class ASPM(ProximalOptimizer):
     diverging, and with several subsets a long run drifts away from the minimiser. The parameters
     hold the extrapolated point, kept inside the box; :meth:`estimate` gives the iterate.
     """
+
+    _visits = Part(Visits)
 
     def __init__(
         self,
@@ -48,9 +50,9 @@ class ASPM(ProximalOptimizer):
         )
 
     def _update(self, subset: int, x: Tensor, gradient: Tensor) -> Tensor:
-        probe, prox = self._part(Probe), self._part(ProximalStep)
-        if probe.alpha is None:
-            probe.observe(self._part(SubsetMemory).visit(subset, x, gradient), gradient)
-        if probe.alpha is None:
-            return prox(x, gradient, probe.metric(x, gradient))
-        return self._part(Momentum).extrapolate(prox(x, gradient, Metric(probe.alpha)))
+        if self._alpha is None:
+            self._probe.observe(self._visits.record(subset, x, gradient, self.n_subsets), gradient)
+        if self._alpha is None:
+            return self._proximal_step(x, gradient, None)
+        iterate = self._proximal_step(x, gradient, Metric(self._alpha))
+        return self._momentum.extrapolate(iterate, self._blocks)

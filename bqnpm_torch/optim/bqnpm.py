@@ -8,13 +8,13 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from bqnpm_torch.optim._base import NON_NEGATIVE, POSITIVE, ProximalOptimizer, Rule
-from bqnpm_torch.optim._blocks import find_blocks, norm
+from bqnpm_torch.optim._blocks import find_blocks, norm, project
 from bqnpm_torch.optim._control import Caution, Progress
 from bqnpm_torch.optim._convergence import Convergence
-from bqnpm_torch.optim._curvature import PeakCurvature, Probe, SubsetCurvature, SubsetMemory
-from bqnpm_torch.optim._momentum import Momentum
-from bqnpm_torch.optim._proximal import Metric, ProximalStep
+from bqnpm_torch.optim._curvature import PeakCurvature, SubsetCurvature, Visits
+from bqnpm_torch.optim._proximal import Metric
 from bqnpm_torch.optim._sr1 import FORMS, Secant
+from bqnpm_torch.optim._state import Part
 from bqnpm_torch.optim._variance import Offsets
 from bqnpm_torch.prox import Box, Prior
 
@@ -34,10 +34,20 @@ _RETREAT = 4.0
 class BQNPM(ProximalOptimizer):
     """Minimises ``mean_s F_s(x) + prior(x)`` over a box, with no step size to tune.
 
-    Each step takes the gradient ``g`` of one ``F_s``, updates the metric ``B`` from the change
-    since that subset's last visit, and moves to ``prox^B(x − lr · B⁻¹g)`` (Hong, Pham, Yavneh
-    and Unser, arXiv:2307.02043). The defaults add momentum, step control and variance reduction;
-    :meth:`paper` gives the published recipe. Either keeps about ``3S`` copies of ``x``.
+    The method is that of Hong, Pham, Yavneh and Unser (arXiv:2307.02043). Given the gradient ``g``
+    of one ``F_s`` at ``x``, a step does this:
+
+    1. It notes the changes ``s`` in ``x`` and ``m`` in ``g`` since that subset's last visit.
+    2. If no curvature ``α`` is known yet, it takes a short step to measure it, and ends.
+    3. It updates the metric ``B = τI − UUᵀ`` from ``s`` and ``m``.
+    4. It corrects ``g`` towards the mean over the subsets (``variance_reduction``).
+    5. It moves to ``prox^B(x − lr · B⁻¹g)``.
+    6. If that step was sound, it runs ahead of it by ``momentum``. If it blew up, it goes back to
+       an earlier point and shortens the steps (``adaptive``).
+    7. It adds the step to the pass's :attr:`movement`.
+
+    :meth:`paper` gives the published recipe, which lacks steps 4 and 6. Either keeps about ``3S``
+    copies of ``x``.
 
     Args:
         params: Real or complex tensors, or groups with their own ``lr``, ``prior`` and
@@ -70,6 +80,13 @@ class BQNPM(ProximalOptimizer):
         "variance_reduction": ((True, False).__contains__, "True or False"),
         "tol": NON_NEGATIVE,
     }
+    _visits = Part(Visits)
+    _subsets = Part(SubsetCurvature)
+    _peak = Part(PeakCurvature)
+    _offsets = Part(Offsets)
+    _caution = Part(Caution)
+    _progress = Part(Progress)
+    _convergence = Part(Convergence)
 
     def __init__(
         self,
@@ -116,13 +133,18 @@ class BQNPM(ProximalOptimizer):
         return cls(params, **(_PAPER | options))
 
     @property
-    def converged(self) -> bool:
-        """Whether the last pass, of ten steps at least, moved ``x`` by less than ``tol``.
+    def movement(self) -> float:
+        """The share by which the last pass, of ten steps at least, moved ``x``; infinite before.
 
-        The tolerance shrinks with steps that are shorter than the curvature allows, so a small
-        ``lr`` or a run that is held back does not pass for convergence.
+        Steps that are shorter than the curvature allows count for more, so a small ``lr`` or a
+        run that is held back does not pass for convergence.
         """
-        return self._peek("converged", False)
+        return self._convergence.movement
+
+    @property
+    def converged(self) -> bool:
+        """Whether :attr:`movement` is within ``tol``. A ``tol`` of zero is never met."""
+        return self.movement <= self._settings["tol"] > 0
 
     @torch.no_grad()
     def backtrack(self) -> bool:
@@ -131,97 +153,104 @@ class BQNPM(ProximalOptimizer):
         Call it in place of :meth:`step` when the model cannot be evaluated at the parameters.
         Returns ``False``, having done nothing, if there is no step to undo.
         """
-        blocks = find_blocks(self.param_groups)
-        refuge = self._peek("refuge", None)
+        blocks, refuge = find_blocks(self.param_groups), self._progress.refuge
         if refuge is None or self._peek("layout", None) != self._layout(blocks):
             return False
         if all(torch.equal(b.of(refuge).to(b.param), b.param) for b in blocks):
             return False
-        probe = self._part(Probe)
-        if probe.alpha is None:
-            probe.probe_length /= _RETREAT**2
-        self._write(self._retreat(_RETREAT * self._peek("tau", 0.0)), blocks, held=True)
+        if self._alpha is None:
+            self._probe.length /= _RETREAT**2
+        self._write(self._retreat(_RETREAT * self._progress.tau), blocks, held=True)
         return True
 
     def _update(self, subset: int, x: Tensor, gradient: Tensor) -> Tensor:
-        memory, probe, prox = self._part(SubsetMemory), self._part(Probe), self._part(ProximalStep)
-        momentum, convergence = self._part(Momentum), self._part(Convergence)
-        if not hasattr(momentum, "iterate"):
+        if self._momentum.iterate is None:
             self._start_at(x)
-
-        secant = memory.visit(subset, x, gradient)
-        if probe.alpha is None:
-            probe.observe(secant, gradient)
-            if probe.alpha is None:
-                momentum.iterate = prox(x, gradient, probe.metric(x, gradient))
-                convergence.record(momentum.iterate, gradient, secant, probe.probe_tau)
-                return momentum.iterate
-            if probe.alpha > probe.probe_tau:  # The probe itself went too far.
-                return self._retreat(0.0)
+        secant = self._visits.record(subset, x, gradient, self.n_subsets)
+        if self._alpha is None:
+            if (probed := self._measure_alpha(x, gradient, secant)) is not None:
+                return probed
             secant = None
-
-        metric = self._metric(subset, secant, probe.alpha)
+        metric = self._metric(subset, secant)
         if self._settings["variance_reduction"]:
-            gradient = self._part(Offsets).correct(subset, gradient, memory)
-        iterate = prox(x, gradient, metric)
-        ahead = self._advance(x, gradient, iterate, metric.tau)
-        convergence.record(momentum.iterate, gradient, secant, metric.tau)
+            gradient = self._offsets.correct(subset, gradient, self._visits)
+        iterate = self._proximal_step(x, gradient, metric)
+        if self._is_sound(x, gradient, iterate):
+            ahead = self._momentum.extrapolate(iterate, self._blocks, self._settings["momentum"])
+        else:
+            ahead = iterate = self._retreat(_RETREAT * metric.tau)
+        self._count_step(iterate, gradient, secant, metric.tau)
         return ahead
 
-    def _metric(self, subset: int, secant: Secant | None, alpha: float) -> Metric:
-        settings, subsets = self._settings, self._part(SubsetCurvature)
-        if settings["sr1"] or not settings["adaptive"]:
-            subsets.update(subset, secant, alpha)
-        if settings["adaptive"]:
-            tau = self._part(PeakCurvature).update(secant, alpha)
-            tau *= self._part(Caution).factor(self._part(Momentum).horizon(settings["momentum"]))
-            tau = max(tau, self._part(Progress).tau_floor)
-        else:
-            tau = subsets.mean_tau()
-        tau = self._state["tau"] = max(tau, self._peek("retreat_tau", 0.0))
-        return subsets.metric(tau)
+    def _measure_alpha(self, x: Tensor, gradient: Tensor, secant: Secant | None) -> Tensor | None:
+        """Return the next point, or nothing once ``α`` is known and the run can go on from here."""
+        probe = self._probe
+        probe.observe(secant, gradient)
+        if probe.alpha is not None:
+            return self._retreat(0.0) if probe.alpha > probe.tau else None  # It went too far.
+        iterate = self._momentum.iterate = self._proximal_step(x, gradient, None)
+        self._count_step(iterate, gradient, secant, probe.tau)
+        return iterate
 
-    def _advance(self, x: Tensor, gradient: Tensor, iterate: Tensor, tau: float) -> Tensor:
-        """Judge the step from ``x`` to ``iterate``, and return where the next one starts."""
-        momentum, progress = self._part(Momentum), self._part(Progress)
-        adaptive = self._settings["adaptive"]
+    def _metric(self, subset: int, secant: Secant | None) -> Metric:
+        settings, count, progress = self._settings, self.n_subsets, self._progress
+        assert self._alpha is not None
+        if settings["sr1"] or not settings["adaptive"]:
+            self._subsets.update(subset, secant, self._alpha, settings)
+        if settings["adaptive"]:
+            tau = self._peak.update(secant, self._alpha, count)
+            tau *= self._caution.factor(self._momentum.horizon(settings["momentum"]), count)
+            tau = max(tau, progress.tau_floor)
+        else:
+            tau = self._subsets.mean_tau()
+        progress.tau = max(tau, progress.retreat_tau)
+        return self._subsets.metric(progress.tau, settings["sr1"])
+
+    def _is_sound(self, x: Tensor, gradient: Tensor, iterate: Tensor) -> bool:
+        """Judge the step from ``x`` to ``iterate``, and restart or damp the run if need be."""
+        momentum, progress, adaptive = self._momentum, self._progress, self._settings["adaptive"]
+        assert momentum.iterate is not None
         pull, velocity = x - iterate, iterate - momentum.iterate
         # Per unit of lr, so that a scheduler's changes do not look like the run's own.
-        residual = tau * norm(pull) / max(block.lr for block in momentum.blocks)
-        if self.converged and progress.upset(residual, x, tau):
+        residual = progress.tau * norm(pull) / max(block.lr for block in self._blocks)
+        if self.converged and progress.upset(residual, x):
             self._start_at(x)
         if adaptive and progress.blew_up(x, gradient, pull, residual):
-            return self._retreat(_RETREAT * tau)
-        momentum.restart_if_uphill(pull, velocity)
-        calmed = self._part(Caution).record(residual)
-        damped = progress.record(x, iterate, velocity, residual, tau)
+            return False
+        momentum.restart_if_uphill(pull, velocity, self.n_subsets)
+        calmed = self._caution.record(residual, self.n_subsets)
+        damped = progress.record(x, iterate, velocity, residual, self.n_subsets)
         if adaptive and (calmed or damped):
             momentum.restart()
         if adaptive and damped:
-            self._part(ProximalStep).work_harder()
-            self._part(Convergence).allowance *= math.sqrt(2)
-        return momentum.extrapolate(iterate, self._settings["momentum"])
+            self._prox.work_harder()
+            self._convergence.allowance *= math.sqrt(2)
+        return True
+
+    def _count_step(self, x: Tensor, gradient: Tensor, secant: Secant | None, tau: float) -> None:
+        lr = min(block.lr for block in self._blocks if not block.held)
+        self._convergence.record(x, gradient, secant, lr, tau, self.n_subsets)
 
     def _start_at(self, x: Tensor) -> None:
-        momentum = self._part(Momentum)
-        momentum.start_at(x)
-        self._part(SubsetMemory).forget()
-        self._part(Offsets).forget()
-        self._part(Progress).reset(momentum.iterate)
-        self._part(Convergence).allowance = 1.0
-        self._part(Convergence).begin(momentum.iterate)
+        start = project(self._blocks, x.clone())
+        self._progress.reset(start)
+        self._convergence.allowance = 1.0
+        self._go_to(start)
 
     def _retreat(self, tau: float) -> Tensor:
-        momentum, progress = self._part(Momentum), self._part(Progress)
-        self._part(SubsetMemory).forget()
-        self._part(Offsets).forget()
-        self._part(PeakCurvature).raise_to(tau)
-        progress.tau_floor = tau / 2  # Above the τ that failed, or the failure would repeat.
-        self._state["tau"] = tau
+        progress = self._progress
+        assert progress.refuge is not None
+        self._peak.raise_to(tau)
+        # The floor lies above the τ that failed, or the failure would repeat.
+        progress.tau, progress.tau_floor = tau, tau / math.sqrt(_RETREAT)
         if not self._settings["adaptive"]:
-            self._state["retreat_tau"] = tau
-        momentum.restart()
-        momentum.iterate = progress.refuge
+            progress.retreat_tau = tau
         progress.begin(progress.refuge, progress.refuge)
-        self._part(Convergence).begin(progress.refuge)
+        self._go_to(progress.refuge)
         return progress.refuge
+
+    def _go_to(self, point: Tensor) -> None:
+        self._momentum.restart(point)
+        self._visits.forget()
+        self._offsets.forget()
+        self._convergence.begin(point)

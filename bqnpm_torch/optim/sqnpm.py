@@ -1,5 +1,6 @@
 """The stochastic quasi-Newton proximal method with variance reduction."""
 
+from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 from torch import Tensor
@@ -7,37 +8,31 @@ from torch.optim.optimizer import ParamsT
 
 from bqnpm_torch.errors import InputError
 from bqnpm_torch.optim._base import POSITIVE, ProximalOptimizer, Rule
-from bqnpm_torch.optim._curvature import Probe
 from bqnpm_torch.optim._order import subset_at
-from bqnpm_torch.optim._proximal import Metric, ProximalStep
+from bqnpm_torch.optim._proximal import Metric
 from bqnpm_torch.optim._sr1 import SIGNS, Secant, sr1
-from bqnpm_torch.optim._state import Stored
+from bqnpm_torch.optim._state import Part
 from bqnpm_torch.prox import Box, Prior
 
 
-class _Snapshot(Stored):
+@dataclass(eq=False)
+class _Snapshot:
     """Every subset's gradient at one point, and the SR1 metric from the last two such points."""
 
-    point: Tensor
-    gradients: Tensor
-    full_gradient: Tensor
+    point: Tensor | None = None
+    gradients: Tensor | None = None
+    full_gradient: Tensor | None = None
     tau: float | None = None
     factor: Tensor | None = None
 
-    def collect(self, subset: int, gradient: Tensor) -> None:
-        if not hasattr(self, "gradients"):
-            self.gradients = gradient.new_zeros(self.settings["n_subsets"], len(gradient))
-        self.gradients[subset] = gradient
-
-    def complete(self, x: Tensor, probe: Probe) -> None:
-        full = self.gradients.mean(0)
-        if hasattr(self, "point"):
-            secant = Secant.of(x - self.point, full - self.full_gradient)
-            if probe.alpha is None:
-                probe.observe(secant, full)
-            if probe.alpha is not None:
-                self.tau, self.factor = sr1(secant, probe.alpha, self.settings["gamma"], "inverse")
-        self.point, self.full_gradient = x, full
+    def complete(self, x: Tensor) -> Secant | None:
+        """Take the gradients to be those at ``x``; return the changes since the last snapshot."""
+        assert self.gradients is not None
+        point, before = self.point, self.full_gradient
+        self.point, self.full_gradient = x, self.gradients.mean(0)
+        if point is None or before is None:
+            return None
+        return Secant.of(x - point, self.full_gradient - before)
 
     def metric(self, alpha: float) -> Metric:
         factors = None if self.factor is None else self.factor[None]
@@ -54,6 +49,7 @@ class SQNPM(ProximalOptimizer):
     """
 
     _RULES: ClassVar[dict[str, Rule]] = ProximalOptimizer._RULES | {"gamma": POSITIVE}
+    _snapshot = Part(_Snapshot)
 
     def __init__(
         self,
@@ -100,17 +96,27 @@ class SQNPM(ProximalOptimizer):
         draw = count + cycle * (count - 1) + place - count
         return subset_at(draw, count, self._settings["strategy"], self._settings["seed"])
 
+    def _place_in_order(self, step: int) -> int:
+        return step
+
     def _update(self, subset: int, x: Tensor, gradient: Tensor) -> Tensor:
-        snapshot, probe = self._part(_Snapshot), self._part(Probe)
-        place, last = self._place(self._steps)[1], self.n_subsets - 1
+        snapshot, place, last = self._snapshot, self._place(self._steps)[1], self.n_subsets - 1
         if place <= last and subset != place:
             raise InputError(f"SQNPM's snapshot needs subset {place} now, and was given {subset}")
-        if place == 0 or (place <= last and hasattr(snapshot, "gradients")):
-            snapshot.collect(subset, gradient)
-            if place == last:
-                snapshot.complete(x, probe)
-        if place < last or not hasattr(snapshot, "point"):
+        if place == 0 and snapshot.gradients is None:
+            snapshot.gradients = gradient.new_zeros(self.n_subsets, len(gradient))
+        if snapshot.gradients is None:
+            return x
+        if place <= last:
+            snapshot.gradients[subset] = gradient
+        if place == last and (secant := snapshot.complete(x)):
+            if self._alpha is None:
+                self._probe.observe(secant, snapshot.gradients.mean(0))
+            if self._alpha is not None:
+                gamma = self._settings["gamma"]
+                snapshot.tau, snapshot.factor = sr1(secant, self._alpha, gamma, "inverse")
+        if place < last or snapshot.full_gradient is None:
             return x
         gradient = gradient - snapshot.gradients[subset] + snapshot.full_gradient
-        metric = probe.metric(x, gradient) if probe.alpha is None else snapshot.metric(probe.alpha)
-        return self._part(ProximalStep)(x, gradient, metric)
+        metric = None if self._alpha is None else snapshot.metric(self._alpha)
+        return self._proximal_step(x, gradient, metric)

@@ -1,5 +1,8 @@
 """Forward models of scalar wave scattering, as ``torch.nn.Module``s."""
 
+import functools
+
+from bqnpm_torch import _moved
 from bqnpm_torch.physics.acquisition import Acquisition
 from bqnpm_torch.physics.antennas import AntennaArray
 from bqnpm_torch.physics.camera import Camera
@@ -24,3 +27,5 @@ __all__ = [
     "ScatteringModel",
     "illumination_cone",
 ]
+
+__getattr__ = functools.partial(_moved.attribute, __name__)

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor, nn
 
-from bqnpm_torch.physics._tensors import sum_views
+from bqnpm_torch.physics._numerics.tensors import sum_views
 from bqnpm_torch.physics.grid import Grid, check_positive
 
 
@@ -48,6 +48,10 @@ class Acquisition(nn.Module, ABC):
     def refractive_index(self, potential: Tensor) -> Tensor:
         """Invert :meth:`potential`."""
         return self.medium_index * torch.sqrt(1 + potential / self.wavenumber**2)
+
+    def _geometry(self) -> list[Tensor]:
+        """Return the tensors that tell this geometry from any other on the same grid."""
+        return [*self.buffers()]
 
     @abstractmethod
     def incident(self, views: Tensor) -> Tensor:

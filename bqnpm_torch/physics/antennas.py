@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from bqnpm_torch.errors import InputError
-from bqnpm_torch.physics._tensors import cis, store
+from bqnpm_torch.physics._numerics.tensors import cis, store
 from bqnpm_torch.physics.acquisition import Acquisition
 from bqnpm_torch.physics.grid import Grid, centred
 

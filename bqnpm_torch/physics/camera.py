@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from bqnpm_torch.errors import InputError
-from bqnpm_torch.physics._tensors import cis, outer, per_view, store
+from bqnpm_torch.physics._numerics.tensors import cis, outer, per_view, store
 from bqnpm_torch.physics.acquisition import Acquisition
 from bqnpm_torch.physics.grid import Grid, centred, check_positive
 
@@ -108,6 +108,9 @@ class Camera(Acquisition):
         spectrum = spectrum.scatter_add(1, index, (data * factor).flatten(1))
         spectrum = spectrum.view(-1, *self.image_shape)
         return torch.fft.ifftn(spectrum, dim=tuple(range(1, data.ndim)), norm="forward")
+
+    def _geometry(self) -> list[Tensor]:
+        return [self._illumination, self._rotation]
 
     def _incident_vectors(self, views: Tensor) -> Tensor:
         return (self._rotation[views] @ self._illumination[views, :, None]).squeeze(-1)

@@ -9,8 +9,8 @@ from scipy import special
 from torch import Tensor, nn
 
 from bqnpm_torch.errors import InputError
-from bqnpm_torch.physics._convolution import convolution, midpoints
-from bqnpm_torch.physics._tensors import along
+from bqnpm_torch.physics._numerics.convolution import convolution, midpoints
+from bqnpm_torch.physics._numerics.tensors import along
 
 
 class Green(nn.Module):

@@ -9,12 +9,19 @@ import torch
 from torch import Tensor
 
 from bqnpm_torch.errors import ConvergenceWarning, InputError
-from bqnpm_torch.physics._coarse import CoarseGrid
-from bqnpm_torch.physics._tensors import accumulate, concatenate, norms, per_view, store, sum_views
+from bqnpm_torch.physics._numerics.coarse import CoarseGrid
+from bqnpm_torch.physics._numerics.krylov import KrylovResult, bicgstab
+from bqnpm_torch.physics._numerics.tensors import (
+    accumulate,
+    concatenate,
+    norms,
+    per_view,
+    store,
+    sum_views,
+)
 from bqnpm_torch.physics.acquisition import Acquisition
 from bqnpm_torch.physics.green import Green
 from bqnpm_torch.physics.grid import check_positive
-from bqnpm_torch.physics.krylov import KrylovResult, bicgstab
 from bqnpm_torch.physics.model import ScatteringModel
 
 # A coarse grid must be at least this much coarser to repay the transfers.

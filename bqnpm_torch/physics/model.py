@@ -1,7 +1,6 @@
 """What the forward models share, and the linear ones."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,7 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from bqnpm_torch.errors import InputError
-from bqnpm_torch.physics._tensors import accumulate, concatenate
+from bqnpm_torch.physics._numerics.tensors import accumulate, concatenate, refuse_gradient
 from bqnpm_torch.physics.acquisition import Acquisition
 
 Views = Sequence[int] | Tensor | None
@@ -31,7 +30,7 @@ class Work:
     unconverged_solves: int = 0
 
 
-class ScatteringModel(nn.Module, ABC):
+class ScatteringModel(nn.Module):
     """Maps the potential ``x = (k·dx)² ((n / n₀)² − 1)`` to the data of the chosen views.
 
     ``x`` has the grid's shape, and is real or, for an absorbing sample, complex. Autograd gives
@@ -41,7 +40,10 @@ class ScatteringModel(nn.Module, ABC):
     Attributes:
         acquisition: The geometry, which also sets the model's precision and device.
         work: What the model has computed so far.
+        logarithmic: Whether the data stand for ``log(u / u_in)``, and not ``u / u_in − 1``.
     """
+
+    logarithmic = False
 
     def __init__(self, acquisition: Acquisition) -> None:
         super().__init__()
@@ -72,15 +74,27 @@ class ScatteringModel(nn.Module, ABC):
         if not all(0 <= view < acquisition.n_views for view in views.tolist()):
             raise InputError(f"there are {acquisition.n_views} views, numbered from 0: got {views}")
         views = views.to(x.device)
+        if torch.is_grad_enabled():
+            refuse_gradient(**dict(acquisition.named_parameters()))
+            refuse_gradient(**dict(acquisition.named_buffers()))
         return _Scattering.apply(x, self, views, torch.is_grad_enabled() and x.requires_grad)
 
-    @abstractmethod
     def _predict(self, x: Tensor, views: Tensor, keep: bool) -> tuple[Tensor, list[Tensor]]:
         """Return the data and, if ``keep``, the tensors that spare :meth:`_transposed` work."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward(x, views)")
 
-    @abstractmethod
     def _transposed(self, x: Tensor, views: Tensor, data: Tensor, kept: list[Tensor]) -> Tensor:
         """Apply the transpose of the Jacobian at ``x``; a real ``x`` needs only the real part."""
+        raise NotImplementedError
+
+
+def _acquisition_of(model: nn.Module) -> Acquisition | None:
+    """Find the geometry of one of our models, or of any module that holds one."""
+    return next((part for part in model.modules() if isinstance(part, Acquisition)), None)
+
+
+def _predicts_logs(model: nn.Module) -> bool:
+    return any(getattr(part, "logarithmic", False) for part in model.modules())
 
 
 class _Scattering(torch.autograd.Function):
@@ -125,3 +139,5 @@ class Rytov(Born):
 
     It holds for far thicker samples than Born, and like it needs no solve.
     """
+
+    logarithmic = True

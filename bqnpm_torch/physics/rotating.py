@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from bqnpm_torch.errors import InputError
-from bqnpm_torch.physics._nufft import FourierSampler
+from bqnpm_torch.physics._numerics.nufft import FourierSampler
+from bqnpm_torch.physics._numerics.tensors import refuse_gradient
 from bqnpm_torch.physics.camera import Camera, Pupil
 from bqnpm_torch.physics.grid import Grid
 
@@ -43,6 +44,7 @@ class RotatingSample(Camera):
         na: float | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
+        refuse_gradient(rotation_rad=rotation_rad, tilt_rad=tilt_rad)
         angles = torch.as_tensor(rotation_rad, dtype=torch.float64, device="cpu")
         if angles.ndim != 1 or not angles.isfinite().all():
             raise InputError("rotation_rad must be one finite angle per view")

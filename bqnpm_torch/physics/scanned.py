@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from bqnpm_torch.errors import InputError
-from bqnpm_torch.physics._convolution import midpoints
-from bqnpm_torch.physics._tensors import cis, store
+from bqnpm_torch.physics._numerics.convolution import midpoints
+from bqnpm_torch.physics._numerics.tensors import cis, store
 from bqnpm_torch.physics.camera import Camera, Pupil
 from bqnpm_torch.physics.grid import Grid, centred
 

@@ -12,6 +12,8 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+from bqnpm_torch._files import cache_folder
+
 _SOURCE = Path(__file__).with_name("total_variation.c")
 _FLAGS = ("-std=c11", "-O2", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast")
 # Best first. Some compilers know neither the host's vector width nor OpenMP's threads.
@@ -29,19 +31,18 @@ def load_kernel(**macros: str | int) -> ctypes.CDLL | None:
     if os.environ.get("BQNPM_NATIVE") == "0":
         return None
     definitions = tuple(f"-D{name}={value}" for name, value in macros.items())
-    cache = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
-    return _load(os.environ.get("CC") or "cc", cache, definitions)
+    return _load(os.environ.get("CC") or "cc", os.environ.get("XDG_CACHE_HOME"), definitions)
 
 
 @functools.cache
-def _load(compiler: str, cache: str, definitions: tuple[str, ...]) -> ctypes.CDLL | None:
+def _load(compiler: str, cache: str | None, definitions: tuple[str, ...]) -> ctypes.CDLL | None:
     for tuning in _TUNINGS:
         try:
             command = [*shlex.split(compiler), *_FLAGS, *tuning, *definitions]
             key = hashlib.sha256(_SOURCE.read_bytes() + repr((command, _processor())).encode())
             name = f"tv-{key.hexdigest()[:20]}.so"
             try:
-                return _load_or_build(command, Path(cache).expanduser() / "bqnpm_torch" / name)
+                return _load_or_build(command, cache_folder() / name)
             except (OSError, RuntimeError):  # the cache is unwritable, or there is no home
                 with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
                     return _load_or_build(command, Path(folder) / name)

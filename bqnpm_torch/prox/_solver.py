@@ -40,7 +40,6 @@ class ProxResult(NamedTuple):
     dual: Tensor | None
 
 
-@torch.no_grad()
 def weighted_prox(
     v: Tensor,
     metric: LowRankMetric | None = None,
@@ -68,6 +67,20 @@ def weighted_prox(
 
     The result depends on the arguments alone, modifies none, and carries no autograd graph.
     """
+    return solve_prox(v, metric, prior, constraint, tol, max_iter, dual)[0]
+
+
+@torch.no_grad()
+def solve_prox(
+    v: Tensor,
+    metric: LowRankMetric | None,
+    prior: Prior | None,
+    constraint: Box | None,
+    tol: float | None,
+    max_iter: int,
+    dual: Tensor | None,
+) -> tuple[ProxResult, float]:
+    """``weighted_prox``, and the duality gap that it leaves, as a share of the objective."""
     _check_arguments(v, metric, prior, constraint, tol, max_iter)
     v = v.detach().resolve_conj().contiguous()
     metric = LowRankMetric(1.0) if metric is None else metric
@@ -76,14 +89,14 @@ def weighted_prox(
     if not math.isfinite(size):
         raise InputError(f"v holds NaN or infinite values, or its norm overflows {v.dtype}")
 
-    if prior is None or checked_weight(prior.weight) == 0 or v.numel() == 0:
-        result = _project(v, metric, constraint, size, tol)
-        return result if prior is None else result._replace(dual=dual)
-    bound = float(prior.bound(v))
+    active = prior is not None and checked_weight(prior.weight) > 0 and v.numel() > 0
+    bound = float(prior.bound(v)) if prior is not None and active else 0.0
     if not 0 <= bound < math.inf:
         raise InputError(f"{type(prior).__name__}.bound must be finite and ≥ 0, not {bound}")
-    if bound == 0:
-        return _project(v, metric, constraint, size, tol)._replace(dual=dual)
+    if prior is None or bound == 0:
+        x, gap = _project(v, metric, constraint, size)
+        converged = gap <= max(tol, torch.finfo(v.dtype).eps)
+        return ProxResult(x, converged, 0, None if prior is None else dual), gap
 
     passes = fused_passes(v, metric, prior, constraint) or TorchPasses(v, metric, prior, constraint)
     ascent = _DualAscent(passes, v, metric, float(prior.weight), bound, size, tol)
@@ -91,19 +104,19 @@ def weighted_prox(
 
 
 def _project(
-    v: Tensor, metric: LowRankMetric, box: Box | None, size: float, tol: float
-) -> ProxResult:
-    """The prox without a prior: the projection onto the box in the metric."""
+    v: Tensor, metric: LowRankMetric, box: Box | None, size: float
+) -> tuple[Tensor, float]:
+    """The prox without a prior: the projection onto the box in the metric, and its gap."""
     passes = TorchPasses(v, metric, None, box)
     if box is None or metric.factors is None:
-        return ProxResult(v.clone() if box is None else box.project(v), True, 0, None)
+        return v.clone() if box is None else box.project(v), 0.0
     passes.start(None)
     newton = Newton(passes, metric, v, size)
     eps = torch.finfo(v.dtype).eps
     # Newton's last digits are nearly free, so take them all.
     multiplier = newton.solve(newton.zero(), eps**2)
     distance, excess = newton.assess(multiplier, passes.linearise(multiplier)).tolist()
-    return ProxResult(passes.x, excess <= max(tol, eps) * distance, 0, None)
+    return passes.x, excess / (distance or 1.0)
 
 
 class _Certificate(NamedTuple):
@@ -152,14 +165,14 @@ class _DualAscent:
         # What the prior can make of the rounding of v. An objective below this is zero.
         self._negligible = self._eps * weight * math.sqrt(bound * v.numel()) * size
 
-    def run(self, dual: Tensor | None, max_iter: int) -> ProxResult:
+    def run(self, dual: Tensor | None, max_iter: int) -> tuple[ProxResult, float]:
         try:
             return self._ascend(dual, max_iter)
         except _TrackingLostError:
             self._exact = True
             return self._ascend(dual, max_iter)
 
-    def _ascend(self, dual: Tensor | None, max_iter: int) -> ProxResult:
+    def _ascend(self, dual: Tensor | None, max_iter: int) -> tuple[ProxResult, float]:
         self._start(dual)
         iterations, lower_bound, warm = 0, -math.inf, dual is not None
         block = _SHORTEST_BLOCK
@@ -170,7 +183,8 @@ class _DualAscent:
             objective, gap, _ = self._certify()
             converged = gap <= self._tol * objective or objective <= self._negligible
             if converged or iterations >= max_iter:
-                return ProxResult(self._passes.x, converged, iterations, self._passes.dual)
+                result = ProxResult(self._passes.x, converged, iterations, self._passes.dual)
+                return result, gap / (objective or 1.0)
             block = _next_block(iterations, gap, self._tol * objective)
             previous, lower_bound = lower_bound, objective - gap
             if warm and lower_bound < 0:

@@ -1,6 +1,5 @@
 """A stage's loss, split into subsets and over ranks."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -10,8 +9,8 @@ from torch import Tensor
 
 from bqnpm_torch.errors import ConvergenceWarning
 from bqnpm_torch.physics.model import Work
-from bqnpm_torch.recon._ranks import Ranks
 from bqnpm_torch.recon.problem import Stage
+from bqnpm_torch.run._ranks import Ranks
 
 
 class Evaluation(NamedTuple):
@@ -27,7 +26,7 @@ class Objective:
 
     def __init__(self, stage: Stage, n_subsets: int, ranks: Ranks) -> None:
         self._misfit, self._prior, self._ranks = stage.misfit, stage.prior, ranks
-        self._n_views, self._n_subsets = stage.misfit.model.acquisition.n_views, n_subsets
+        self._n_views, self._n_subsets = len(stage.misfit.data), n_subsets
         # Dealing each subset from a different rank on evens out what does not divide.
         self._views = [
             view
@@ -40,12 +39,13 @@ class Objective:
     def backward(self, x: Tensor, subset: int, flags: Callable[[], Sequence[bool]]) -> Evaluation:
         """Set ``x.grad`` to ``∇F_s``. All else rides on the gradient's one all-reduce."""
         x.grad = torch.zeros_like(x)
-        work = self._misfit.model.work = Work()
+        before = self._work()
         views = [view for view in self._views if view % self._n_subsets == subset]
         # Failed solves are counted here, and reported once.
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             loss = self._misfit.backward(x, views, self._n_subsets / self._n_views)
-        counts = dataclasses.asdict(work)
+        counts = {name: count - before[name] for name, count in self._work().items()}
+        counts["view_gradients"] = len(views)
         extras = torch.cat([loss[None], loss.new_tensor([*counts.values(), *flags()])])
         if self._ranks.size > 1:
             total = self._ranks.sum(torch.cat([x.grad.flatten(), extras]))
@@ -69,6 +69,11 @@ class Objective:
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             self._misfit.backward(point, self._views, 1 / self._n_views)
         return float((self._ranks.sum(point.grad) - x.grad).square().sum())
+
+    def _work(self) -> dict[str, int]:
+        found = (getattr(part, "work", None) for part in self._misfit.model.modules())
+        counters = {id(work): vars(work) for work in found if isinstance(work, Work)}.values()
+        return {name: sum(counter[name] for counter in counters) for name in vars(Work())}
 
     def penalty(self, x: Tensor) -> float:
         return 0.0 if self._prior is None else float(self._prior(x))

@@ -4,14 +4,17 @@ import math
 
 from torch import Tensor
 
-from bqnpm_torch.recon._images import crop
-from bqnpm_torch.recon._pixel_misfit import PixelMisfit
+from bqnpm_torch.losses import Misfit
+from bqnpm_torch.physics import Camera
+from bqnpm_torch.physics._numerics.tensors import crop
 
 # Chosen on 2D samples of 4 to 20 wavelengths, with up to 40% noise.
 _SHRINKAGE_PER_MISFIT = 0.12
 
 
-def default_weight(misfit: PixelMisfit, x: Tensor, predicted: Tensor, views: Tensor) -> float:
+def default_weight(
+    misfit: Misfit, camera: Camera, x: Tensor, predicted: Tensor, views: Tensor
+) -> float:
     """Return the weight that shrinks the contrast by a fixed, small share of the misfit's level.
 
     As the loss is relative, ``λ·TV(x)`` is the share by which the prior shrinks ``x``. The total
@@ -26,13 +29,13 @@ def default_weight(misfit: PixelMisfit, x: Tensor, predicted: Tensor, views: Ten
         return 0.0
     contrast = energy / mass
     surface = 2 * x.ndim * (mass / contrast) ** (1 - 1 / x.ndim)
-    return _SHRINKAGE_PER_MISFIT * _level(misfit, predicted, views) / (contrast * surface)
+    return _SHRINKAGE_PER_MISFIT * _level(misfit, camera, predicted, views) / (contrast * surface)
 
 
-def _level(misfit: PixelMisfit, predicted: Tensor, views: Tensor) -> float:
+def _level(misfit: Misfit, camera: Camera, predicted: Tensor, views: Tensor) -> float:
     """Return the relative misfit inside the pupil; what lies outside never reaches the volume."""
-    residual = misfit.relative_residual(predicted, views)
-    wide = residual.new_zeros(len(views), *misfit.camera.image_shape)
+    residual = misfit._relative_residual(predicted, views)
+    wide = residual.new_zeros(len(views), *camera.image_shape)
     crop(wide, residual.shape[1:]).copy_(residual)
-    seen = misfit.camera.from_pixels(wide, views)
+    seen = camera.from_pixels(wide, views)
     return math.sqrt(float(seen.abs().square().sum()) * wide[0].numel() / len(views))

@@ -1,20 +1,26 @@
 """From data to a volume in one call."""
 
 import dataclasses
-import inspect
 import os
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import Any
 
 from bqnpm_torch.data import AntennaScan, FieldStack, Simulation, read_fields
+from bqnpm_torch.data._readers.fields import _OPTIONS as _READING
 from bqnpm_torch.errors import InputError
+from bqnpm_torch.recon import measured, microwave, simulated
 from bqnpm_torch.recon.loop import solve
-from bqnpm_torch.recon.measured import measured_problem
-from bqnpm_torch.recon.microwave import antenna_problem
 from bqnpm_torch.recon.options import RunOptions
-from bqnpm_torch.recon.result import Result
-from bqnpm_torch.recon.settings import ModelSettings, Settings
-from bqnpm_torch.recon.simulated import simulated_problem
+from bqnpm_torch.recon.problem import Problem
+from bqnpm_torch.recon.settings import Settings
+from bqnpm_torch.run._result import Result
+
+#: What poses each kind of data, and the options that are its own.
+_POSERS: dict[type, tuple[Callable[..., Problem], tuple[str, ...]]] = {
+    FieldStack: (measured.measured_problem, measured._OPTIONS),
+    AntennaScan: (microwave.antenna_problem, microwave._OPTIONS),
+    Simulation: (simulated.simulated_problem, ()),
+}
 
 
 def reconstruct(
@@ -24,32 +30,23 @@ def reconstruct(
 
     Args:
         data: A path is opened with :func:`~bqnpm_torch.data.read_fields`.
-        options: Any attribute of :class:`Settings` (``model`` may be a name) or
-            :class:`RunOptions`; the keywords of :func:`measured_problem` or
-            :func:`antenna_problem`; and with a path, those of ``read_fields``.
+        **options: Any attribute of :class:`Settings` or :class:`RunOptions`; the keywords of
+            :func:`measured_problem` or :func:`antenna_problem`; and with a path, those of
+            ``read_fields``.
     """
-    known: list[str] = []
-
-    def take(names: Collection[str]) -> dict[str, Any]:
-        known.extend(names)
-        return {name: options.pop(name) for name in names if name in options}
-
-    if isinstance(options.get("model"), str):
-        options["model"] = ModelSettings(name=options["model"])
-    settings = Settings(**take([field.name for field in dataclasses.fields(Settings)]))
-    run = RunOptions(**take([field.name for field in dataclasses.fields(RunOptions)]))
-    pose: Callable[..., Any] = measured_problem
-    if isinstance(data, Simulation | AntennaScan):
-        pose = simulated_problem if isinstance(data, Simulation) else antenna_problem
-    posing = take(_keywords(pose))
-    reading = take(_keywords(read_fields)) if isinstance(data, str | os.PathLike) else {}
-    if options:
-        raise InputError(f"unknown option {', '.join(options)}; choose from {', '.join(known)}")
+    is_path = isinstance(data, str | os.PathLike)
+    kind = FieldStack if is_path else next((k for k in _POSERS if isinstance(data, k)), None)
+    if kind is None:
+        kinds = ", ".join(k.__name__ for k in _POSERS)
+        raise InputError(f"data must be a path or one of {kinds}, not {type(data).__name__}")
+    pose, own = _POSERS[kind]
+    owners = [[field.name for field in dataclasses.fields(c)] for c in (Settings, RunOptions)]
+    owners += [list(own), list(_READING) if is_path else []]
+    known = [name for names in owners for name in names]
+    if unknown := [name for name in options if name not in known]:
+        raise InputError(f"unknown option {', '.join(unknown)}; choose from {', '.join(known)}")
+    shared, run, posing, reading = ({n: options[n] for n in o if n in options} for o in owners)
+    settings, run_options = Settings(**shared), RunOptions(**run)
     if isinstance(data, str | os.PathLike):
         data = read_fields(data, **reading)
-    return solve(pose(data, settings, **posing), run)
-
-
-def _keywords(function: Callable[..., Any]) -> list[str]:
-    parameters = inspect.signature(function).parameters.values()
-    return [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
+    return solve(pose(data, settings, **posing), run_options)

@@ -1,35 +1,38 @@
 """Running an optimizer on a problem."""
 
+import dataclasses
 import logging
 import math
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from bqnpm_torch.errors import ConvergenceWarning, InputError
 from bqnpm_torch.optim import BQNPM
-from bqnpm_torch.recon._checkpoint import RunState, fingerprint
-from bqnpm_torch.recon._folder import check_folder, prepare_folder, write_products
-from bqnpm_torch.recon._memory import check_memory, default_subsets
-from bqnpm_torch.recon._monitor import Monitor
+from bqnpm_torch.recon._fingerprint import ACCURACY, check_same, fingerprint
 from bqnpm_torch.recon._objective import Objective
-from bqnpm_torch.recon._ranks import Ranks
-from bqnpm_torch.recon._signals import StopRequest
+from bqnpm_torch.recon._watch import Watch
 from bqnpm_torch.recon.options import RunOptions, Step
 from bqnpm_torch.recon.problem import Problem
-from bqnpm_torch.recon.result import Result
+from bqnpm_torch.run._checkpoint import RunState
+from bqnpm_torch.run._folder import check_folder, prepare_folder, write_products
+from bqnpm_torch.run._memory import check_memory, default_subsets
+from bqnpm_torch.run._monitor import Monitor
+from bqnpm_torch.run._ranks import Ranks
+from bqnpm_torch.run._result import Result
+from bqnpm_torch.run._signals import StopRequest
 
 _log = logging.getLogger(__name__)
 
 # An empty volume has a loss of one half.
 _DIVERGED_LOSS = 100.0
 _MOST_BACKTRACKS = 12
+_ROWS_PER_PASS = 4
 
 
 def solve(problem: Problem, options: RunOptions | None = None) -> Result:
@@ -45,16 +48,16 @@ def solve(problem: Problem, options: RunOptions | None = None) -> Result:
 class _Run:
     def __init__(self, problem: Problem, options: RunOptions) -> None:
         self.problem, self.options, self.ranks = problem, options, Ranks()
-        self.n_subsets = (
-            default_subsets(problem) if options.n_subsets is None else options.n_subsets
-        )
+        shape, settings, count = problem.grid.shape, problem.settings, options.n_subsets
+        self.n_subsets = default_subsets(shape, problem.n_views) if count is None else count
         if not 1 <= self.n_subsets <= problem.n_views:
             raise InputError(f"n_subsets must lie between 1 and the {problem.n_views} views")
-        check_memory(problem, self.n_subsets)
+        kind = settings.model.name, settings.dtype, torch.device(settings.device)
+        check_memory(shape, self.n_subsets, problem.data_bytes, *kind)
         resume = None if options.resume is None else Path(options.resume)
-        self.state = (
-            RunState() if resume is None else RunState.load(resume, problem.settings.device)
-        )
+        self.state = RunState() if resume is None else RunState.load(resume, settings.device)
+        if self.state.stage >= len(problem.stages):
+            raise InputError("cannot resume: the checkpoint is of a problem with more stages")
         self.folder = Path(options.output) if options.output and self.ranks.leads else None
         if self.folder is not None:
             check_folder(self.folder, resume)
@@ -62,8 +65,6 @@ class _Run:
 
     def solve(self) -> Result:
         state = self.state
-        if state.stage >= len(self.problem.stages):
-            raise InputError("cannot resume: the checkpoint is of a problem with more stages")
         self._build_stage()
         if self.folder is not None:
             prepare_folder(self.folder, self.options.config)
@@ -75,65 +76,75 @@ class _Run:
                     break
                 state.previous, state.notes = self._estimate(), state.notes | self.stage.notes
                 state.stage, state.earlier_iterations = state.stage + 1, self._iteration()
-                state.x = state.optimizer = state.fingerprint = None
-                state.stage_passes = 0.0
-                del self.optimizer, self.objective, self.stage
+                state.fingerprint, state.stage_passes, state.warnings = None, 0.0, []
+                del self.optimizer, self.objective, self.stage, self.watch
                 with self._clock():
                     self._build_stage()
             self._checkpoint()
             result = self._result(status)
             if self.folder is not None:
                 write_products(self.folder, result)
-        _warn_of(result.summary)
+        for message in result.summary["warnings"]:
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return result
 
     def _build_stage(self) -> None:
         state = self.state
         stage = self.stage = self.problem.stages[state.stage](state.previous, dict(state.notes))
         self.x = stage.start.detach().clone().requires_grad_()
-        self.optimizer = self.options.optimizer(
+        optimizer = self.optimizer = self.options.optimizer(
             [self.x], n_subsets=self.n_subsets, prior=stage.prior, constraint=stage.constraint
         )
-        state.check_same(fingerprint(stage, self.optimizer))
+        check_same(state.fingerprint, current := fingerprint(stage, optimizer))
         self.objective = Objective(stage, self.n_subsets, self.ranks)
+        wanted = {k: v for k, v in optimizer.param_groups[0].items() if k in ACCURACY}
+        model = self.problem.settings.model
+        accuracy = repr(
+            (wanted["prox_tol"], model.tol, model.final_tol, model.samples_per_wavelength)
+        )
+        self.stale_movement = None
         if state.x is not None and state.optimizer is not None:
-            tol = {k: v for k, v in self.optimizer.param_groups[0].items() if k == "tol"}
-            self.optimizer.load_state_dict(state.optimizer)
-            self.optimizer.param_groups[0].update(tol)
+            optimizer.load_state_dict(state.optimizer)
+            optimizer.param_groups[0].update(wanted)
             self.x.data.copy_(state.x)
-            state.x = state.optimizer = None
+            if state.accuracy not in (None, accuracy):  # It has yet to settle under these solves.
+                self.stale_movement = getattr(optimizer, "movement", None)
+        state.x, state.optimizer, state.fingerprint, state.accuracy = None, None, current, accuracy
 
     def _run_stage(self) -> str:
         options, state, optimizer = self.options, self.state, self.optimizer
-        passes = self.stage.max_passes or math.inf
-        iterations = options.max_iterations
-        if iterations is None:
-            passes = min(passes, options.max_passes)
-            iterations = math.ceil(passes * self.n_subsets)
-        title = f"stage {state.stage + 1}/{len(self.problem.stages)}"
-        self.monitor.begin(self.stage, self.objective, title, iterations, optimizer.iteration)
+        iterations = math.inf if options.max_iterations is None else options.max_iterations
+        passes = options.max_passes if options.max_iterations is None else math.inf
+        passes = min(passes, self.stage.max_passes or math.inf)
+        tol = optimizer.param_groups[0].get("tol", 0.0)
+        self.watch = Watch(self.stage, self.objective, state, self.monitor)
+        self.monitor.begin(f"stage {state.stage + 1}/{len(self.problem.stages)}")
         self._checkpoint()
         if not state.history:
-            self.monitor.record(self._estimate(), 0)
-        while not getattr(optimizer, "converged", False):
-            if optimizer.iteration >= iterations or state.stage_passes >= passes - 1e-9:
-                return "limit"
-            if status := self._step():
+            self.watch.record(self._estimate(), 0)
+        while True:
+            movement = getattr(optimizer, "movement", math.inf)
+            limits = (optimizer.iteration, iterations), (optimizer.passes + 1e-9, passes)
+            of_limit = max(done / most if most else 1.0 for done, most in limits)
+            self.monitor.advance(optimizer.passes, of_limit, movement, tol)
+            if getattr(optimizer, "converged", False) and movement != self.stale_movement:
+                return "converged"
+            if status := "limit" if of_limit >= 1 else self._step():
                 return status
             if time.monotonic() - self.saved_at >= options.checkpoint_seconds:
                 self._checkpoint()
-        return "converged"
 
     def _step(self) -> str | None:
         """Take one step, look at it, and return the reason to stop if there is one."""
-        options, state, monitor = self.options, self.state, self.monitor
+        options, state, watch = self.options, self.state, self.watch
         subset, before = self.optimizer.subset, self._iteration()
         with self._clock():
             loss, work, (stop, due) = self._gradient(subset)
         if (every := options.monitor_every) is not None:
             due = every > 0 and (before + 1) % every == 0
         if options.diagnostics:
-            monitor.before_step(self.x, self._estimate(), due or before == 0)
+            due, origin = due or before == 0, self._estimate()
+            watch.before_step(self.x, due)
         started = state.seconds
         with self._clock():
             if not self._update(loss):
@@ -142,15 +153,14 @@ class _Run:
         state.work = {name: state.work.get(name, 0) + count for name, count in work.items()}
         state.stage_passes += 1 / self.n_subsets
 
-        iteration = self._iteration()
-        glance = monitor.advance(subset, loss, iteration - before)
-        if iteration > before:
+        watch.subset_losses[subset] = loss
+        if (iteration := self._iteration()) > before:
             if options.diagnostics:
-                monitor.after_step(self._estimate())
-            if due or (options.diagnostics and before == 0):
-                monitor.record(self._estimate(), iteration)
-            elif glance:
-                monitor.glance(self._estimate(), iteration)
+                watch.after_step(self._estimate() - origin)
+            if due:
+                watch.record(self._estimate(), iteration)
+            elif iteration % max(1, self.n_subsets // _ROWS_PER_PASS) == 0:
+                watch.glance(self._estimate(), iteration, keep=every is None)
             if options.callback and options.callback(
                 Step(self._estimate(), state.stage, iteration, state.seconds, state.work)
             ):
@@ -161,10 +171,8 @@ class _Run:
         def flags() -> tuple[bool, bool]:
             return self.stop.signal is not None, self.ranks.leads and self.monitor.due()
 
-        if self._is_last():
-            self.problem.settings.model.set_tolerance(
-                self.stage.misfit.model, self.state.stage_passes
-            )
+        if self._is_last() and self.stage.tighten is not None:
+            self.stage.tighten(self.state.stage_passes)
         try:
             return self.objective.backward(self.x, subset, flags)
         except ConnectionError:
@@ -174,33 +182,39 @@ class _Run:
     def _update(self, loss: float) -> bool:
         """Step, or go back if the model has broken down; return whether either was possible."""
         if loss < _DIVERGED_LOSS:
-            try:
+            with suppress(FloatingPointError), warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", ConvergenceWarning)
                 self.optimizer.step()
+                self.state.warnings += [str(warning.message) for warning in caught]
                 return True
-            except FloatingPointError:
-                pass
         self.state.backtracks += 1
         may = self.state.backtracks <= _MOST_BACKTRACKS
         return may and isinstance(self.optimizer, BQNPM) and self.optimizer.backtrack()
 
     def _checkpoint(self) -> None:
         if self.folder is not None:
-            state = self.state
-            state.x, state.optimizer = self.x.detach(), self.optimizer.state_dict()
-            state.save(self.folder)
-            state.x = state.optimizer = None
+            saved = self.x.detach(), self.optimizer.state_dict()
+            dataclasses.replace(self.state, x=saved[0], optimizer=saved[1]).save(self.folder)
         self.saved_at = time.monotonic()
 
     def _result(self, status: str) -> Result:
-        state, x, acquisition = self.state, self._estimate(), self.stage.misfit.model.acquisition
-        losses = self.monitor.record(x, self._iteration())
+        state, x, acquisition = self.state, self._estimate(), self.stage.misfit.acquisition
+        losses = self.watch.record(x, self._iteration())
         summary = {"status": status} | state.history[-1] | state.work | state.notes
         summary["optimizer_seconds"] = state.optimizer_seconds
         summary |= {"monitor_seconds": state.monitor_seconds, "n_subsets": self.n_subsets}
+        summary["unconverged_proxes"] = self.optimizer.unconverged_proxes
         if status == "interrupted" and self.stop.signal is not None:
             summary["signal"] = self.stop.signal
         if self.stage.prior is not None:
             summary["weight"] = self.stage.prior.weight
+        said = summary["warnings"] = list(state.warnings)
+        if status == "diverged":
+            said.append("the run diverged; its steps are too long")
+        if count := summary.get("unconverged_solves"):
+            said.append(f"{count} Lippmann-Schwinger solves did not converge; raise model.max_iter")
+        if status == "limit":
+            _log.info("Stopped at the limit, iteration %d, without converging", self._iteration())
         return Result(
             refractive_index=acquisition.refractive_index(x).cpu().numpy(),
             voxel_size_m=acquisition.grid.voxel_size_m,
@@ -226,16 +240,3 @@ class _Run:
         if self.x.is_cuda:
             torch.cuda.synchronize(self.x.device)
         self.state.seconds += time.perf_counter() - start
-
-
-def _warn_of(summary: dict[str, Any]) -> None:
-    if summary["status"] == "limit":
-        _log.info("Stopped at the limit, iteration %d, without converging", summary["iteration"])
-    problems = {
-        "the run diverged; its steps are too long": summary["status"] == "diverged",
-        f"{summary.get('unconverged_solves')} Lippmann-Schwinger solves did not converge; "
-        "raise model.max_iter": summary.get("unconverged_solves"),
-    }
-    for message, happened in problems.items():
-        if happened:
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)

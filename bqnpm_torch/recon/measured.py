@@ -1,26 +1,31 @@
 """A camera's measured fields."""
 
+import dataclasses
 import functools
 import logging
 import math
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from bqnpm_torch.calibrate._focus import refocus, rough_focus
+from bqnpm_torch.calibrate._images import batches, log_fields, to_data, valid_fields
 from bqnpm_torch.data import FieldStack
 from bqnpm_torch.errors import ConvergenceWarning, InputError
+from bqnpm_torch.losses import PhaseLoss
+from bqnpm_torch.losses._loss import as_loss
+from bqnpm_torch.losses._window import Window
 from bqnpm_torch.physics import Camera, Grid, Rytov, ScatteringModel
+from bqnpm_torch.physics._core import CoreScattering, core_shape
 from bqnpm_torch.physics.grid import check_positive
+from bqnpm_torch.physics.model import _acquisition_of, _predicts_logs
 from bqnpm_torch.prox import Box
-from bqnpm_torch.recon._core import CoreScattering, core_shape
-from bqnpm_torch.recon._focus import refocus, rough_focus
-from bqnpm_torch.recon._images import batches, log_fields, to_data, valid_fields
 from bqnpm_torch.recon._layout import make_camera, padded_shape, plan_grid
-from bqnpm_torch.recon._pixel_misfit import PixelMisfit
+from bqnpm_torch.recon._stage import make_misfit, make_stage
 from bqnpm_torch.recon._weight import default_weight
 from bqnpm_torch.recon.problem import Problem, Stage
 from bqnpm_torch.recon.settings import Settings
@@ -28,6 +33,7 @@ from bqnpm_torch.recon.start import rytov_start
 
 _log = logging.getLogger(__name__)
 
+_OPTIONS = ("shape", "voxel_size_m", "refine_focus", "min_index", "final_passes")
 # The last stage's work, in voxels times view gradients. The first passes do nearly all that can
 # be seen, and on a large volume the rest would take hours.
 _BUDGET = 5e8
@@ -68,6 +74,14 @@ def measured_problem(
         check_positive(min_index=min_index)
         if min_index > stack.medium_index:
             raise InputError(f"min_index={min_index:g} is above the medium's index")
+    if isinstance(source := getattr(settings.model, "source", None), nn.Module) and (
+        own := _acquisition_of(source)
+    ):
+        shape, voxel_size_m = shape or own.grid.shape, voxel_size_m or own.grid.voxel_size_m
+    if isinstance(settings._make_loss("field"), PhaseLoss):
+        stack = dataclasses.replace(stack, phase_only=True)
+    if refine_focus not in (True, False):
+        raise InputError(f"refine_focus must be true or false, got {refine_focus!r}")
     grid = plan_grid(stack, settings.model.name, shape, voxel_size_m)
     affordable = round(_BUDGET / math.prod(grid.shape) / len(stack.field))
     affordable = min(max(_FEWEST_PASSES, affordable), _MOST_PASSES)
@@ -111,19 +125,25 @@ class _Stages:
         focus_m, first = notes.get("focus_m", self.stack.focus_m), x is None
         if first and self.refine_focus:
             focus_m = rough_focus(self.stack, camera, probes)
-        misfit = self._misfit(Rytov(camera) if x is None else self._model(camera, x), focus_m)
-        constraint = Box(self._lowest_potential(camera), None)
-        x = self._start(misfit) if x is None else x
+        model = Rytov(camera) if x is None else self._model(camera, x)
+        natural = "phase" if self.stack.phase_only else "field"
+        loss = as_loss(natural) if first else self.settings._make_loss(natural)
+        if _predicts_logs(model):
+            images, plane_m = log_fields(self.stack, camera, focus_m)
+        else:
+            images, plane_m = valid_fields(self.stack, torch.arange(camera.n_views)) - 1, focus_m
+        misfit = make_misfit(model, camera, images, self.stack.mask, loss, plane_m)
+        x = self._start(camera, images, plane_m) if x is None else x
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            predicted = misfit.model(x, probes)
-        if self.refine_focus and not first:
-            focus_m += refocus(misfit, predicted, probes)
-        prior = self.settings.make_prior(default_weight(misfit, x, predicted, probes))
-        return Stage(
-            misfit=misfit,
-            start=x,
-            prior=prior,
-            constraint=constraint,
+            predicted = model(x, probes)
+        if self.refine_focus and not first and isinstance(misfit.window, Window):
+            focus_m += refocus(misfit, misfit.window, predicted, probes)
+        return make_stage(
+            self.settings,
+            misfit,
+            x,
+            default_weight(misfit, camera, x, predicted, probes),
+            constraint=Box(self._lowest_potential(camera), None),
             max_passes=passes,
             notes={"focus_m": float(focus_m)},
         )
@@ -138,33 +158,22 @@ class _Stages:
     def _camera(self, grid: Grid) -> Camera:
         return make_camera(self.stack, grid, padded_shape(self.stack, self.grid), self.settings)
 
-    def _model(self, camera: Camera, x: Tensor) -> ScatteringModel:
+    def _model(self, camera: Camera, x: Tensor) -> nn.Module:
         model = self.settings.model
         if model.name != "lippmann_schwinger":
             return model.build(camera)
         core = Grid(core_shape(x, camera.wavenumber), self.grid.voxel_size_m)
         if core == self.grid:
             return model.build(camera)
-        return CoreScattering(camera, model.build(self._camera(core)))
+        return CoreScattering(camera, cast(ScatteringModel, model.build(self._camera(core))))
 
-    def _misfit(self, model: ScatteringModel, focus_m: float) -> PixelMisfit:
-        stack, camera = self.stack, model.acquisition
-        assert isinstance(camera, Camera)
-        if isinstance(model, Rytov):
-            images, focus_m = log_fields(stack, camera, focus_m)
-        else:
-            images = valid_fields(stack, torch.arange(camera.n_views)) - 1
-        mask = None if stack.mask is None else torch.tensor(stack.mask)
-        return PixelMisfit(model, torch.as_tensor(images), mask, focus_m, stack.phase_only)
-
-    def _start(self, misfit: PixelMisfit) -> Tensor:
-        camera, logs = misfit.camera, misfit.data.cpu().numpy()
+    def _start(self, camera: Camera, logs: np.ndarray, plane_m: float) -> Tensor:
         if self.min_index is None and np.sum(logs.imag**3) < 0:
             raise InputError(
                 "the phase is mostly negative: set conjugate=true for fields in the exp(+iωt) "
                 "convention, or min_index for a sample less dense than its medium"
             )
-        data = [to_data(camera, logs[v.cpu().numpy()], v, misfit.focus_m) for v in batches(camera)]
+        data = [to_data(camera, logs[v.cpu().numpy()], v, plane_m) for v in batches(camera)]
         return rytov_start(camera, torch.cat(data), lowest=self._lowest_potential(camera))
 
     def _lowest_potential(self, camera: Camera) -> float:

@@ -11,12 +11,14 @@ from torch import Tensor
 
 from bqnpm_torch.data import AntennaScan
 from bqnpm_torch.errors import InputError
+from bqnpm_torch.losses import PhaseLoss
 from bqnpm_torch.physics import AntennaArray, Grid
 from bqnpm_torch.physics.grid import check_positive
-from bqnpm_torch.recon.misfit import Misfit
+from bqnpm_torch.recon._stage import make_misfit, make_stage
 from bqnpm_torch.recon.problem import Problem, Stage
 from bqnpm_torch.recon.settings import Settings
 
+_OPTIONS = ("width_m", "voxels", "max_frequency_hz")
 # On the total variation of the permittivity, with the region's width as the unit of length.
 _WEIGHT = 1e-2
 _SAMPLES_PER_WAVELENGTH = 12
@@ -41,15 +43,16 @@ def antenna_problem(
         max_frequency_hz: Leave out the frequencies above this.
     """
     settings = settings or Settings()
-    if settings.model.name == "rytov":
-        raise InputError("the Rytov model needs a camera's images; use born for antennas")
+    loss = settings._make_loss("field")
+    if settings.model.name == "rytov" or isinstance(loss, PhaseLoss):
+        raise InputError("the Rytov model and the phase loss need a camera's images, not antennas")
+    check_positive(width_m=width_m, max_frequency_hz=max_frequency_hz or 1.0)
     frequencies = [float(f) for f in scan.frequencies_hz if f <= (max_frequency_hz or math.inf)]
     if not frequencies:
         raise InputError(
             f"max_frequency_hz={max_frequency_hz:g} is below the lowest frequency, "
             f"{scan.frequencies_hz[0]:g} Hz"
         )
-    check_positive(width_m=width_m)
     if voxels is None:
         wavelengths = width_m * frequencies[-1] / speed_of_light
         voxels = max(_FEWEST_VOXELS, math.ceil(_SAMPLES_PER_WAVELENGTH * wavelengths))
@@ -70,14 +73,15 @@ def antenna_problem(
             start = torch.zeros(grid.shape, dtype=settings.dtype, device=settings.device)
         else:
             start = previous * (frequencies[index] / frequencies[index - 1]) ** 2
-        data = torch.tensor(scan.scattered[index], device=settings.device)
-        measured = torch.tensor(scan.measured, device=settings.device)
-        last = index == len(frequencies) - 1
-        return Stage(
-            misfit=Misfit(model.build(antennas), data, measured),
-            start=start,
-            prior=settings.make_prior(_WEIGHT / voxels / antennas.wavenumber**2),
-            max_passes=None if last else _PASSES_PER_FREQUENCY,
+        misfit = make_misfit(
+            model.build(antennas), antennas, scan.scattered[index], scan.measured, loss
+        )
+        return make_stage(
+            settings,
+            misfit,
+            start,
+            _WEIGHT / voxels / antennas.wavenumber**2,
+            max_passes=None if index == len(frequencies) - 1 else _PASSES_PER_FREQUENCY,
             notes={"frequency_hz": frequencies[index]},
         )
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from bqnpm_torch._checks import check_numbers
 from bqnpm_torch.errors import InputError
 from bqnpm_torch.optim import BQNPM, ProximalOptimizer
 
@@ -36,8 +37,9 @@ class RunOptions:
         resume: The ``output`` of an earlier run of the same problem, to go on from.
         config: Text to save in ``output`` as ``config.yaml``.
         checkpoint_seconds: The interval between checkpoints.
-        monitor_every: Iterations between evaluations of the full cost. By default they are
-            spaced to take under a quarter of the run's time; 0 keeps only the first and last.
+        monitor_every: Iterations between evaluations of the full cost. By default they take
+            under a quarter of the run's time, with estimates between them in the history; 0 keeps
+            only the first and the last.
         diagnostics: Add the paper's convergence measures to the history: ``gradient_error``
             (``e_k²``, which takes a full gradient), ``relative_step`` and its running minimum.
         callback: Called after each iteration, off the clock. Returning ``True`` ends the stage.
@@ -59,6 +61,7 @@ class RunOptions:
     callback: Callable[[Step], bool | None] | None = None
 
     def __post_init__(self) -> None:
+        check_numbers(self)
         for name in ("max_passes", "max_iterations", "checkpoint_seconds", "monitor_every"):
             if not 0 <= (getattr(self, name) or 0) < math.inf:
                 raise InputError(f"{name} must be zero or more, got {getattr(self, name)}")

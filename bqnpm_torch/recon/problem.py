@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
+from bqnpm_torch.losses import Misfit
 from bqnpm_torch.physics import Grid
 from bqnpm_torch.prox import Box, Prior
-from bqnpm_torch.recon.misfit import Misfit
 from bqnpm_torch.recon.settings import Settings
 
 
@@ -21,6 +21,7 @@ class Stage:
         truth: The true refractive index, if it is known. It is only ever reported against.
         max_passes: Ends a preparatory stage early.
         notes: Plain values for the summary, such as a refined focus. Later stages see them.
+        tighten: Called before each step of the last stage, with the passes that it has made.
     """
 
     misfit: Misfit
@@ -30,6 +31,7 @@ class Stage:
     truth: Tensor | None = None
     max_passes: float | None = None
     notes: dict[str, Any] = field(default_factory=dict)
+    tighten: Callable[[float], None] | None = None
 
 
 #: Takes the potential that the stage before ended with (``None`` for the first) and the notes so

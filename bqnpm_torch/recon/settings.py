@@ -1,18 +1,24 @@
 """The choices that every kind of data shares."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import nn
 
+from bqnpm_torch._checks import check_numbers
 from bqnpm_torch.errors import InputError
-from bqnpm_torch.physics import Acquisition, Born, LippmannSchwinger, Rytov, ScatteringModel
+from bqnpm_torch.losses import Loss
+from bqnpm_torch.losses._loss import LossLike, as_loss
+from bqnpm_torch.physics import Acquisition, Born, LippmannSchwinger, Rytov
 from bqnpm_torch.physics.grid import check_positive
-from bqnpm_torch.prox import Prior, TotalVariation
+from bqnpm_torch.prox import L1, HessianSchatten, Prior, TotalVariation, Wavelet
 
 _MODELS = ("lippmann_schwinger", "born", "rytov")
+_PRIORS = {"tv": TotalVariation, "l1": L1, "wavelet": Wavelet, "hessian_schatten": HessianSchatten}
 _LOOSE_PASSES = 2
 
 
@@ -34,17 +40,18 @@ class ModelSettings:
     samples_per_wavelength: float | None = 3.7
 
     def __post_init__(self) -> None:
+        check_numbers(self)
         if self.name not in _MODELS:
             raise InputError(f"unknown model {self.name!r}; choose from {', '.join(_MODELS)}")
         check_positive(tol=self.tol, final_tol=self.final_tol)
 
-    def set_tolerance(self, model: ScatteringModel, passes: float) -> None:
+    def set_tolerance(self, model: nn.Module, passes: float) -> None:
         """Give ``model`` the tolerance that is due after so many passes of the last stage."""
         for part in model.modules():
             if isinstance(part, LippmannSchwinger):
                 part.tol = self.tol if passes < _LOOSE_PASSES else min(self.tol, self.final_tol)
 
-    def build(self, acquisition: Acquisition) -> ScatteringModel:
+    def build(self, acquisition: Acquisition) -> nn.Module:
         if self.name != "lippmann_schwinger":
             return (Born if self.name == "born" else Rytov)(acquisition)
         return LippmannSchwinger(
@@ -56,34 +63,75 @@ class ModelSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
+class _OwnModel(ModelSettings):
+    """A user's module, or what makes one from an acquisition. It is used as it is."""
+
+    source: nn.Module | Callable[[Acquisition], nn.Module]
+    name: str = "own"
+
+    def __post_init__(self) -> None:
+        if not callable(self.source):
+            raise InputError(f"model must be a name or an nn.Module, got {self.source!r}")
+
+    def set_tolerance(self, model: nn.Module, passes: float) -> None:
+        pass
+
+    def build(self, acquisition: Acquisition) -> nn.Module:
+        return self.source if isinstance(self.source, nn.Module) else self.source(acquisition)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Settings:
     """How to pose a reconstruction.
 
     Attributes:
-        prior: Makes the prior from its weight; ``None`` leaves only the constraint.
+        model: Or a model's name; or a module that is called as ``model(x, views)``; or what makes
+            one from an :class:`~bqnpm_torch.physics.Acquisition`, such as its class.
+        loss: ``"field"``, ``"phase"``, a :class:`~bqnpm_torch.losses.Loss`, or a function of
+            ``(predicted, measured)``. By default it follows from the data.
+        prior: ``"tv"``, ``"l1"``, ``"wavelet"``, ``"hessian_schatten"``, or what makes a prior
+            from its weight; or a prior, whose own weight is then the default. ``None`` leaves
+            only the constraint.
         weight: ``λ``, on the potential ``x``. By default it follows from the data.
         smoothing: A factor on the weight: 2 is smoother, 0.5 sharper and noisier.
         device: ``"auto"`` takes CUDA where there is any.
     """
 
     model: ModelSettings = ModelSettings()
-    prior: Callable[[float], Prior] | None = TotalVariation
+    loss: LossLike | None = None
+    prior: str | Prior | Callable[[float], Prior] | None = TotalVariation
     weight: float | None = None
     smoothing: float = 1.0
     device: str | torch.device = "auto"
     dtype: torch.dtype = torch.float32
 
     def __post_init__(self) -> None:
+        check_numbers(self)
         if not 0 <= self.smoothing < math.inf:
             raise InputError(f"smoothing must be zero or more, got {self.smoothing}")
         if self.dtype not in (torch.float32, torch.float64):
             raise InputError(f"dtype must be float32 or float64, got {self.dtype}")
         object.__setattr__(self, "device", resolve_device(self.device))
-        self.make_prior(1.0)
+        if isinstance(self.model, str):
+            object.__setattr__(self, "model", ModelSettings(name=self.model))
+        elif not isinstance(self.model, ModelSettings):
+            object.__setattr__(self, "model", _OwnModel(source=self.model))
+        self.make_prior(1.0), self._make_loss("field")
 
     def make_prior(self, default_weight: float) -> Prior | None:
-        weight = default_weight if self.weight is None else self.weight
-        return None if self.prior is None else self.prior(weight * self.smoothing)
+        kind = _PRIORS.get(self.prior, self.prior) if isinstance(self.prior, str) else self.prior
+        weight = kind.weight if isinstance(kind, Prior) else default_weight
+        weight = (weight if self.weight is None else self.weight) * self.smoothing
+        if isinstance(kind, Prior):
+            prior = copy.copy(kind)
+            prior.weight = weight
+            return prior
+        if kind is not None and not callable(kind):
+            raise InputError(f"unknown prior {kind!r}; choose from {', '.join(_PRIORS)}")
+        return None if kind is None else kind(weight)
+
+    def _make_loss(self, default: str) -> Loss:
+        return as_loss(default if self.loss is None else self.loss)
 
 
 def resolve_device(name: Any) -> torch.device:

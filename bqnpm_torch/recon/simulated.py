@@ -3,12 +3,13 @@
 import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from bqnpm_torch.data import Simulation
-from bqnpm_torch.physics import ScannedIllumination
-from bqnpm_torch.recon.misfit import Misfit
+from bqnpm_torch.data.phase import complex_phase
+from bqnpm_torch.physics.model import _predicts_logs
+from bqnpm_torch.recon._layout import make_camera
+from bqnpm_torch.recon._stage import make_misfit, make_stage
 from bqnpm_torch.recon.problem import Problem, Stage
 from bqnpm_torch.recon.settings import Settings
 from bqnpm_torch.recon.start import rytov_data, rytov_start
@@ -21,29 +22,13 @@ def simulated_problem(simulation: Simulation, settings: Settings | None = None) 
 
     def build(previous: Tensor | None, notes: dict[str, Any]) -> Stage:
         stack = simulation.fields(settings.device)
-        assert stack.illumination is not None
-        camera = ScannedIllumination(
-            grid,
-            stack.illumination,
-            wavelength_m=stack.wavelength_m,
-            medium_index=stack.medium_index,
-            image_shape=stack.field.shape[1:],
-            pixel_size_m=stack.pixel_size_m,
-            na=stack.na,
-            dtype=settings.dtype,
-        ).to(settings.device)
+        camera = make_camera(stack, grid, stack.field.shape[1:], settings)
         model = settings.model.build(camera)
-        data = phase = rytov_data(stack, camera)
-        if settings.model.name != "rytov":
-            scattered = torch.as_tensor(stack.field - 1, dtype=phase.dtype, device=phase.device)
-            data = camera.from_pixels(scattered, torch.arange(len(phase), device=phase.device))
-        return Stage(
-            misfit=Misfit(model, data),
-            start=rytov_start(camera, phase),
-            prior=settings.make_prior(1 / math.prod(grid.shape)),
-            truth=simulation.truth(),
-            notes={"simulated": True},
-        )
+        images = complex_phase(stack.field) if _predicts_logs(model) else stack.field - 1
+        misfit = make_misfit(model, camera, images, None, settings._make_loss("field"))
+        start = rytov_start(camera, rytov_data(stack, camera))
+        details = {"truth": simulation.truth(), "notes": {"simulated": True}}
+        return make_stage(settings, misfit, start, 1 / math.prod(grid.shape), **details)
 
     pixels = simulation.n_views * simulation.image_size ** (grid.ndim - 1)
     fine_voxels = math.prod(grid.shape) * simulation.refinement**grid.ndim

@@ -1,6 +1,7 @@
 """Small problems with known answers, and the loop that every test runs."""
 
 import copy
+import dataclasses
 
 import numpy as np
 import torch
@@ -80,6 +81,7 @@ def error(x, expected):
 def tensors_in(value):
     if isinstance(value, torch.Tensor):
         return [value]
+    value = vars(value) if dataclasses.is_dataclass(value) else value
     if isinstance(value, dict):
         value = list(value.values())
     return [t for item in value for t in tensors_in(item)] if isinstance(value, list) else []

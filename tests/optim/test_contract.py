@@ -341,7 +341,7 @@ def test_the_prior_may_be_replaced_between_steps(method):
         optimizer.param_groups[0]["prior"] = prior
         run(optimizer, lambda _: (x - target).square().sum() / 2, 30)
         assert error(x, weighted_prox(target, None, prior).x) < 1e-3
-    assert len(optimizer.state[x]["duals"]) == 1
+    assert len(optimizer.state_dict()["state"][0]["prox"]["duals"]) == 1
 
 
 @pytest.mark.parametrize("order", ["reversed", "shuffled", "drawn"])

@@ -7,7 +7,8 @@ from scipy import integrate, special
 
 from benchmarks.partial_waves import voxel_centres
 from bqnpm_torch.errors import InputError
-from bqnpm_torch.physics import Green, _convolution, green
+from bqnpm_torch.physics import Green, green
+from bqnpm_torch.physics._numerics import convolution as _convolution
 
 SHAPES = [(6, 6), (5, 8), (1, 9), (4, 4, 4), (3, 7, 6), (5, 1, 2)]
 

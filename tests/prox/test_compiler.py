@@ -62,7 +62,7 @@ def test_concurrent_builds_leave_one_library_that_is_reused_or_repaired(cache, k
     command = [sys.executable, "-c", LOAD]
     processes = [subprocess.Popen(command) for _ in range(3)]
     assert [process.wait(120) for process in processes] == [0, 0, 0]
-    [library] = (cache / "bqnpm_torch").iterdir()
+    [library] = (cache / "bqnpm-torch").iterdir()
 
     built = library.stat().st_mtime_ns
     subprocess.run(command, check=True)

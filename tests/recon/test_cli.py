@@ -11,8 +11,8 @@ import torch
 from omegaconf import OmegaConf
 
 from benchmarks._configs import config
+from bqnpm_torch.cli._config import reconstruct_options
 from bqnpm_torch.recon import ModelSettings, RunOptions, read_result, reconstruct
-from bqnpm_torch.recon._config import reconstruct_options
 
 LONG = ["optimizer.tol=0", "max_iterations=150", "checkpoint_seconds=0"]
 

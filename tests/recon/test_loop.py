@@ -81,7 +81,7 @@ def test_an_interrupted_run_resumes_bit_for_bit(small, tmp_path, optimizer):
     assert signal.getsignal(signal.SIGINT) is handler
     assert part.summary["status"] == "interrupted"
     assert np.array_equal(read_result(tmp_path).refractive_index, part.refractive_index)
-    assert torch.load(tmp_path / "checkpoint.pt", weights_only=True)["version"] == 1
+    assert torch.load(tmp_path / "checkpoint.pt", weights_only=True)["version"] == 2
 
     rest = run(small, output=tmp_path, resume=tmp_path, **options)
     assert np.array_equal(rest.refractive_index, whole.refractive_index)

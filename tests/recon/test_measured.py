@@ -9,8 +9,8 @@ from omegaconf import OmegaConf
 
 from bqnpm_torch.errors import InputError
 from bqnpm_torch.physics import Grid, LippmannSchwinger, RotatingSample
+from bqnpm_torch.physics._core import CoreScattering, core_shape
 from bqnpm_torch.recon import ModelSettings, Settings, measured_problem
-from bqnpm_torch.recon._core import CoreScattering, core_shape
 from tests.recon.balls import MEDIUM, UNIT_M, WAVELENGTH_M, Scene, quick
 
 SPHERE = Scene(ndim=3, pixels=22, pixel=0.25, radius=1.3, focus=2.0, n_views=8, noise=0.1)

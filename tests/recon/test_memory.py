@@ -1,7 +1,8 @@
 import pytest
 
 from bqnpm_torch import InputError
-from bqnpm_torch.recon import _memory, reconstruct
+from bqnpm_torch.recon import reconstruct
+from bqnpm_torch.run import _memory
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from bqnpm_torch import InputError
 from bqnpm_torch.physics import Born, Grid, ScannedIllumination, illumination_cone
 from bqnpm_torch.recon import Misfit, Stage
 from bqnpm_torch.recon._objective import Objective
-from bqnpm_torch.recon._ranks import Ranks
+from bqnpm_torch.run._ranks import Ranks
 
 VIEWS = 7
 MODEL = Born(

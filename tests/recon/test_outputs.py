@@ -11,7 +11,7 @@ from matplotlib.image import imread
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from bqnpm_torch import InputError
-from bqnpm_torch._atomic import atomic
+from bqnpm_torch._files import atomic
 from bqnpm_torch.data import Simulation
 from bqnpm_torch.recon import read_result, reconstruct
 

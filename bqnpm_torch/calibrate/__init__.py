@@ -1,0 +1,1 @@
+"""What is estimated about an instrument from its own data."""

@@ -1,0 +1,85 @@
+"""From a config, as plain nested dicts, to a call of :func:`reconstruct`."""
+
+import functools
+import os
+import pkgutil
+import re
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from bqnpm_torch.data import Simulation, read_fresnel
+from bqnpm_torch.errors import InputError
+from bqnpm_torch.recon.api import reconstruct
+from bqnpm_torch.recon.settings import ModelSettings
+from bqnpm_torch.run._result import Result
+
+CONFIG_VERSION = 1
+
+_PLAIN_KEYS = (
+    *("loss", "smoothing", "device", "max_passes", "max_iterations", "checkpoint_seconds"),
+    *("monitor_every", "diagnostics", "progress"),
+)
+_FILE_OR_VALUES = ("rotation_rad", "rotation_deg", "illumination")
+
+
+def run_config(config: dict[str, Any], /, **options: Any) -> Result:
+    """Run what ``config`` describes. ``options`` go to :func:`reconstruct` as well, and win."""
+    values = reconstruct_options(config)
+    data, data_options = _data(**config["data"])
+    return reconstruct(data, **(values | data_options | options))
+
+
+def reconstruct_options(config: dict[str, Any]) -> dict[str, Any]:
+    """Return the options that do not depend on the kind of data."""
+    prior, optimizer, model = (dict(config[key]) for key in ("prior", "optimizer", "model"))
+    values = {"weight": prior.pop("weight", None), "n_subsets": optimizer.pop("n_subsets", None)}
+    values |= {key: config[key] for key in _PLAIN_KEYS if key in config}
+    return values | {
+        "model": _imported(model["_target_"])
+        if "_target_" in model
+        else _made(ModelSettings, model),
+        "prior": functools.partial(_made, _imported(prior.pop("_target_")), prior),
+        "optimizer": functools.partial(_made, _imported(optimizer.pop("_target_")), optimizer),
+        "dtype": getattr(torch, str(config["dtype"]), config["dtype"]),
+    }
+
+
+def absolute_paths(data: dict[str, Any]) -> dict[str, Any]:
+    """Anchor the data's files, so that a saved config works from any folder."""
+
+    def anchored(key: str, value: Any) -> Any:
+        named = key.endswith("path") and value is not None
+        if named or (key in _FILE_OR_VALUES and isinstance(value, str)):
+            return os.path.abspath(os.path.expanduser(str(value)))
+        return value
+
+    return {key: anchored(key, value) for key, value in data.items()}
+
+
+def _data(kind: str, **values: Any) -> tuple[Any, dict[str, Any]]:
+    if kind == "simulated":
+        return _made(Simulation, values), {}
+    if kind not in ("fresnel", "measured"):
+        raise InputError(f"data.kind must be simulated, fresnel or measured, not {kind!r}")
+    if (path := values.pop("path")) is None:
+        raise InputError("name the file of measurements with data.path=FILE")
+    return read_fresnel(path) if kind == "fresnel" else path, values
+
+
+def _imported(name: str) -> Callable[..., Any]:
+    try:
+        return pkgutil.resolve_name(name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(f"cannot import {name}: {error}") from None
+
+
+def _made(make: Callable[..., Any], node: dict[str, Any], /, *given: Any, **more: Any) -> Any:
+    """Call ``make`` with a node of the config, and name a key that it does not take."""
+    try:
+        return make(*given, **(node | more))
+    except TypeError as error:
+        if key := re.search(r"unexpected keyword argument '(\w+)'", str(error)):
+            raise InputError(f"unknown setting {key[1]}; --help lists them all") from None
+        raise

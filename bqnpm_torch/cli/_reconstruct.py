@@ -1,0 +1,101 @@
+"""The ``bqnpm-reconstruct`` command."""
+
+import contextlib
+import logging
+import os
+import signal
+import sys
+import warnings
+from pathlib import Path
+from typing import Any, cast
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from bqnpm_torch.cli._config import CONFIG_VERSION, absolute_paths, run_config
+from bqnpm_torch.errors import ConvergenceWarning, InputError
+from bqnpm_torch.recon.settings import resolve_device
+from bqnpm_torch.run._checkpoint import CHECKPOINT
+from bqnpm_torch.run._folder import CONFIG
+from bqnpm_torch.run._ranks import launched_group
+from bqnpm_torch.run._result import Result
+
+_log = logging.getLogger("bqnpm_torch")
+
+
+@hydra.main(config_path="pkg://bqnpm_torch.configs", config_name="config", version_base="1.3")
+def main(config: DictConfig) -> None:
+    """Run one reconstruction. Bad input ends it with one line and a non-zero exit code."""
+    leads = os.environ.get("RANK", "0") == "0"
+    logging.basicConfig(format="%(message)s")
+    _log.setLevel(logging.INFO if leads else logging.ERROR)
+    offered = Path(HydraConfig.get().runtime.output_dir)
+    try:
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            folder, result = _run(config, offered)
+    except (InputError, OSError, MemoryError, OmegaConfBaseException) as error:
+        sys.exit(f"error: {(str(error) or 'out of memory').splitlines()[0]}")
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)
+    finally:
+        with contextlib.suppress(OSError):
+            offered.rmdir()  # Hydra makes it even if nothing is to go there.
+    if leads:
+        print(_report(result, folder))
+    if result.summary["status"] in ("interrupted", "diverged"):
+        sys.exit(128 + result.summary["signal"] if "signal" in result.summary else 1)
+
+
+def _run(config: DictConfig, folder: Path) -> tuple[Path, Result]:
+    overrides = HydraConfig.get().overrides
+    resume = None if config.resume is None else Path(str(config.resume)).expanduser().absolute()
+    if resume is not None:
+        config = _resumed(resume, config, list(overrides.task))
+        if not any(override.startswith("hydra.run.dir") for override in overrides.hydra):
+            folder = resume
+        if not (resume / CHECKPOINT).exists():
+            _log.info("%s has no checkpoint yet, so the run starts again", resume)
+            resume = None
+    values = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
+    values |= {"data": absolute_paths(values["data"]), "resume": None}
+    text = OmegaConf.to_yaml({"version": CONFIG_VERSION} | values)
+    with launched_group(resolve_device(values["device"])) as device:
+        return folder, run_config(values, device=device, output=folder, resume=resume, config=text)
+
+
+def _resumed(folder: Path, given: DictConfig, overrides: list[str]) -> DictConfig:
+    """Return the run's saved config, with whatever this command sets explicitly."""
+    if not (folder / CONFIG).is_file():
+        raise InputError(f"cannot resume: {folder} is not a run's folder, as it has no {CONFIG}")
+    saved = OmegaConf.load(folder / CONFIG)
+    if not isinstance(saved, DictConfig) or saved.pop("version", 0) != CONFIG_VERSION:
+        raise InputError(f"cannot resume: {folder / CONFIG} is damaged or from a newer release")
+    for override in overrides:
+        key = override.partition("=")[0].lstrip("+")
+        if key != "experiment" and not key.startswith("~"):
+            OmegaConf.update(saved, key, OmegaConf.select(given, key), merge=False)
+    return saved
+
+
+def _report(result: Result, folder: Path) -> str:
+    summary = result.summary
+    verdict = {
+        "converged": "Converged",
+        "limit": "Stopped at its limit, not converged,",
+        "interrupted": "Interrupted",
+        "diverged": "error: the run diverged (its steps are too long)",
+    }[summary["status"]]
+    lines = [
+        f"{verdict} after {summary['iteration']} iterations and {summary['seconds']:.1f} s: "
+        f"cost {summary['cost']:.4g}"
+    ]
+    if "snr_db" in summary:
+        lines[0] += (
+            f", SNR {summary['snr_db']:.2f} dB, contrast error {summary['contrast_error']:.3f}"
+        )
+    lines += [f"warning: {message}" for message in summary["warnings"]]
+    if summary["status"] == "interrupted":
+        lines.append(f"Go on with resume={folder}")
+    return "\n".join([*lines, f"Results are in {folder}"])

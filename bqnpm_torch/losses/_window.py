@@ -1,0 +1,32 @@
+"""Measured images, which are a window on the camera's wider, periodic ones."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from bqnpm_torch.errors import InputError
+from bqnpm_torch.physics import Camera
+from bqnpm_torch.physics._numerics.tensors import crop
+
+
+@dataclass
+class Window:
+    """Turns a camera's data into the central ``shape`` pixels, ``focus_m`` behind the centre.
+
+    Compared there, a model assumes nothing of masked pixels, or of those beyond the border.
+    """
+
+    camera: Camera
+    shape: tuple[int, ...]
+    focus_m: float = 0.0
+
+    def __post_init__(self) -> None:
+        wide = self.camera.image_shape
+        if any(m < n or (m - n) % 2 for m, n in zip(wide, self.shape, strict=True)):
+            raise InputError(
+                f"the model's image_shape {wide} must exceed the images' {self.shape} by an even "
+                "number of pixels, or equal it"
+            )
+
+    def __call__(self, data: Tensor, views: Tensor) -> Tensor:
+        return crop(self.camera.to_pixels(data, views, self.focus_m), self.shape)

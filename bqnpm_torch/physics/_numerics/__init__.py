@@ -1,0 +1,1 @@
+"""FFT, NUFFT and Krylov plumbing."""

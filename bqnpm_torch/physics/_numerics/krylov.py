@@ -1,0 +1,85 @@
+"""BiCGSTAB for a batch of right-hand sides."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from bqnpm_torch.physics._numerics.tensors import norms, per_view
+
+
+class KrylovResult(NamedTuple):
+    """The solutions, whether each met its threshold, and the single-system products spent."""
+
+    x: Tensor
+    converged: Tensor
+    products: int
+
+
+def bicgstab(
+    operator: Callable[[Tensor], Tensor], rhs: Tensor, threshold: Tensor, max_iter: int
+) -> KrylovResult:
+    """Solve ``A x = b`` from zero until ``‖b − A x‖ ≤ threshold``, for each ``b`` of a batch.
+
+    A system leaves the batch as soon as it is solved, also half-way through an iteration, so
+    its solution does not depend on its neighbours.
+
+    Args:
+        operator: ``A``, the same for every system; maps a batch to a new tensor.
+        rhs: Complex, ``(batch, ...)``.
+        threshold: One absolute residual norm per system.
+        max_iter: The most iterations, of two products each.
+    """
+    # Unit right-hand sides keep the inner products clear of underflow.
+    scale = norms(rhs)
+    scale = torch.where(scale > 0, scale, 1)
+    threshold = threshold / scale
+    r = rhs * per_view(1 / scale, rhs)
+    solution = torch.empty_like(r)
+    converged = torch.zeros_like(scale, dtype=torch.bool)
+    index = torch.arange(len(r), device=r.device)
+    x, shadow, p = torch.zeros_like(r), r.clone(), r.clone()
+    rho = _dot(shadow, r)
+    v, alpha, omega = p, rho, rho
+    products = 0
+
+    for half_step in range(2 * max_iter + 1):
+        residual = norms(r)
+        # A NaN compares false both ways: it leaves the batch, and is not converged.
+        going = (residual > threshold) & (half_step < 2 * max_iter)
+        remaining = int(going.sum())
+        if remaining < len(index):
+            solution[index], converged[index] = x, residual <= threshold
+            if remaining == 0:
+                break
+            x, r, shadow, p, v, rho, alpha, omega, threshold, index = (
+                t[going] for t in (x, r, shadow, p, v, rho, alpha, omega, threshold, index)
+            )
+        products += remaining
+        if half_step % 2 == 0:
+            if half_step > 0:
+                previous, rho = rho, _dot(shadow, r)
+                beta = _ratio(rho * alpha, previous * omega)
+                p = torch.addcmul(r, beta, p.addcmul_(omega, v, value=-1))
+            v = operator(p)
+            alpha = _ratio(rho, _dot(shadow, v))
+            x.addcmul_(alpha, p)
+            r.addcmul_(alpha, v, value=-1)
+        else:
+            t = operator(r)
+            omega = _ratio(_dot(t, r), _dot(t, t))
+            x.addcmul_(omega, r)
+            r.addcmul_(omega, t, value=-1)
+    return KrylovResult(solution.mul_(per_view(scale, solution)), converged, products)
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    if len(a) == 1:  # Large fields come one at a time, and vdot needs no temporary.
+        return per_view(torch.vdot(a.flatten(), b.flatten()), a)
+    return per_view(torch.linalg.vecdot(a.flatten(1), b.flatten(1)), a)
+
+
+def _ratio(a: Tensor, b: Tensor) -> Tensor:
+    """Return ``a / b``, or zero at a breakdown, which restarts the search direction."""
+    return torch.where(b == 0, 0, a / b)

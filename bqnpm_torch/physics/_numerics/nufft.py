@@ -1,0 +1,106 @@
+"""The Fourier transform of a volume at arbitrary frequencies."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from bqnpm_torch.physics._numerics.tensors import along, store
+from bqnpm_torch.physics.grid import centred
+
+# These give a relative error below 6e-4.
+_OVERSAMPLING = 1.5
+_WIDTH = 5
+_SHARPNESS = 0.97 * math.pi * _WIDTH * (1 - 0.5 / _OVERSAMPLING)
+# Stencil entries handled at once: what stays in a CPU's cache, or what keeps a GPU busy.
+_TAPS_CPU = 1 << 18
+_TAPS_GPU = 1 << 24
+
+
+class FourierSampler(nn.Module):
+    """``Σ_r q(r) exp(−i k·r)`` on a centred grid, by interpolating an oversampled spectrum.
+
+    Light reaches only the frequencies below ``band``, a small part of what an FFT would give.
+    They come from a Hartley transform along each axis, which is a real matrix product.
+
+    Volumes are ``(batch, *shape)``, and frequencies ``(batch, n, ndim)`` in radians per voxel.
+    Any component beyond ``band`` is clipped to it.
+    """
+
+    _offsets: Tensor
+
+    def __init__(self, shape: tuple[int, ...], band: float, dtype: torch.dtype | None) -> None:
+        super().__init__()
+        self._band = band
+        self._steps = [2 * math.pi / (_OVERSAMPLING * n) for n in shape]
+        self._nodes = [2 * math.ceil(band / step + _WIDTH / 2) + 1 for step in self._steps]
+        quadrature = centred(200) * _WIDTH / 200
+        offsets = torch.zeros(1, dtype=torch.long, device="cpu")
+        for axis, (n, step, m) in enumerate(zip(shape, self._steps, self._nodes, strict=True), 1):
+            taper = torch.outer(step * centred(n), quadrature).cos() @ _window(quadrature)
+            phase = torch.outer(step * centred(m), centred(n))
+            hartley = (phase.cos() + phase.sin()) / (taper * _WIDTH / 200)
+            store(self, dtype, **{f"_axis{axis}": hartley})
+            offsets = (offsets[:, None] * m + torch.arange(_WIDTH, device="cpu")).flatten()
+        store(self, dtype, _offsets=offsets[:, None])
+
+    def forward(self, volumes: Tensor, frequencies: Tensor) -> Tensor:
+        for axis in range(1, volumes.ndim):
+            volumes = along(self.get_buffer(f"_axis{axis}"), volumes, axis)
+        spectrum = _hartley_to_fourier(volumes).flatten(1)
+        samples = []
+        for block in self._blocks(frequencies):
+            index, weights = self._stencil(block)
+            values = spectrum.gather(1, index)
+            for weight in weights:
+                values = values.view(len(block), _WIDTH, -1, block.shape[1]).mul_(weight).sum(1)
+            samples.append(values[:, 0])
+        return torch.cat(samples, 1)
+
+    def transposed(self, samples: Tensor, frequencies: Tensor, real: bool = False) -> Tensor:
+        """Apply the transpose; with ``real``, return its real part alone, for half the work."""
+        spectrum = samples.new_zeros(len(samples), math.prod(self._nodes))
+        for values, block in zip(self._blocks(samples), self._blocks(frequencies), strict=True):
+            index, weights = self._stencil(block)
+            for weight in reversed(weights):
+                values = weight * values.view(len(block), 1, -1, block.shape[1])
+            spectrum.scatter_add_(1, index, values.flatten(1))
+        volumes = _hartley_to_fourier(spectrum.view(-1, *self._nodes))
+        volumes = volumes.real.contiguous() if real else volumes
+        for axis in reversed(range(1, volumes.ndim)):
+            volumes = along(self.get_buffer(f"_axis{axis}").T, volumes, axis)
+        return volumes
+
+    def _blocks(self, points: Tensor) -> tuple[Tensor, ...]:
+        taps = _TAPS_CPU if points.is_cpu else _TAPS_GPU
+        return points.split(max(1, taps // (len(points) * len(self._offsets))), 1)
+
+    def _stencil(self, frequencies: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """Return the flat indices around each frequency, and per axis their weights.
+
+        The frequencies are the last axis of both, along which the arithmetic vectorises.
+        """
+        frequencies = frequencies.clamp(-self._band, self._band)
+        taps = torch.arange(_WIDTH, dtype=frequencies.dtype, device=frequencies.device)[:, None]
+        corner, weights = self._offsets[0], []
+        for axis, (step, m) in enumerate(zip(self._steps, self._nodes, strict=True)):
+            position = frequencies[:, None, :, axis] / step
+            first = (position - _WIDTH / 2).ceil()
+            weight = _window(position - first - taps)
+            weights.append(weight[:, :, None].to(weight.dtype.to_complex()))
+            corner = corner * m + (first.long() + m // 2)
+        return (corner + self._offsets).flatten(1), weights
+
+
+def _hartley_to_fourier(spectrum: Tensor) -> Tensor:
+    """Apply ``(1 − i)/2 + (1 + i)/2 · mirror`` along each axis; the map is its own transpose."""
+    axes = range(1, spectrum.ndim)
+    spectrum = spectrum * (0.5 - 0.5j) ** len(axes)
+    for axis in axes:
+        spectrum.add_(spectrum.flip(axis), alpha=1j)
+    return spectrum
+
+
+def _window(offset: Tensor) -> Tensor:
+    """The exponential of a semicircle (Barnett, Magland and af Klinteberg, 2019)."""
+    return (_SHARPNESS * ((1 - (2 * offset / _WIDTH) ** 2).clamp(min=0).sqrt() - 1)).exp()

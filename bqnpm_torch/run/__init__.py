@@ -1,0 +1,1 @@
+"""What surrounds a run: checkpoints, the monitor, outputs, ranks, memory and signals."""

@@ -1,0 +1,98 @@
+"""A run's output folder."""
+
+import csv
+import json
+import shutil
+from collections.abc import Iterable, Sequence
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from bqnpm_torch._files import atomic
+from bqnpm_torch.errors import InputError
+from bqnpm_torch.run._checkpoint import CHECKPOINT
+from bqnpm_torch.run._pictures import misfit_figure, slices_figure
+from bqnpm_torch.run._result import Result, write_result
+
+CONFIG = "config.yaml"
+_PRODUCTS = (
+    "result.h5",
+    "result.ome.tif",
+    "slices.png",
+    "misfit_per_view.csv",
+    "misfit_per_view.png",
+    "history.csv",
+    "summary.json",
+)
+_VERSION = 1
+
+
+def check_folder(folder: Path, resume: Path | None) -> None:
+    """Refuse a folder that holds a run, unless that is the run to go on with."""
+    in_place = resume is not None and resume.resolve() == folder.resolve()
+    if not in_place and any((folder / name).exists() for name in (*_PRODUCTS, CHECKPOINT)):
+        raise InputError(
+            f"{folder} already holds a run; choose another folder, or go on with resume={folder}"
+        )
+
+
+def prepare_folder(folder: Path, config: str | None) -> None:
+    """Save the config, having copied any results of a resumed run to ``earlier/N``."""
+    if (folder / "result.h5").exists():
+        aside = next(p for n in count(1) if not (p := folder / "earlier" / str(n)).exists())
+        aside.mkdir(parents=True)
+        for name in (*_PRODUCTS, CONFIG):
+            if (folder / name).exists():
+                shutil.copy2(folder / name, aside)
+    folder.mkdir(parents=True, exist_ok=True)
+    for leftover in folder.glob(f".{CHECKPOINT}.*.partial"):  # Of a run killed as it was saving.
+        leftover.unlink()
+    if config is not None:
+        with atomic(folder / CONFIG) as scratch:
+            scratch.write_text(config, encoding="utf-8")
+
+
+def write_products(folder: Path, result: Result) -> None:
+    """Write every file of a result, the volume first and the summary last."""
+    write_result(folder / "result.h5", result)
+    _write_tiff(folder / "result.ome.tif", result)
+    misfits = enumerate(result.misfit_per_view.tolist())
+    _write_table(folder / "misfit_per_view.csv", ("view", "misfit"), misfits)
+    for name, draw in ("slices.png", slices_figure), ("misfit_per_view.png", misfit_figure):
+        with atomic(folder / name) as scratch:
+            draw(result).savefig(scratch, format="png", dpi=110)
+    write_history(folder, result.history)
+    with atomic(folder / "summary.json") as scratch:
+        scratch.write_text(json.dumps({"version": _VERSION} | result.summary, indent=2) + "\n")
+
+
+def write_history(folder: Path, history: list[dict[str, float]]) -> None:
+    header = list(dict.fromkeys([*(name for row in history for name in row), "snr_db"]))
+    _write_table(folder / "history.csv", header, ([*map(row.get, header)] for row in history))
+
+
+def _write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    with atomic(path) as scratch, scratch.open("w", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows([header, *rows])
+
+
+def _write_tiff(path: Path, result: Result) -> None:
+    """ImageJ has no float64, and reads the voxel size from OME's fields or the resolution tags."""
+    volume, micrometres = result.refractive_index.astype(np.float32), result.voxel_size_m * 1e6
+    axes = "ZYX"[-volume.ndim :]
+    metadata: dict[str, Any] = {"axes": axes, "Name": "refractive index"}
+    for axis in axes:
+        metadata |= {f"PhysicalSize{axis}": micrometres, f"PhysicalSize{axis}Unit": "µm"}
+    with atomic(path) as scratch:
+        tifffile.imwrite(
+            scratch,
+            volume,
+            ome=True,
+            photometric="minisblack",
+            metadata=metadata,
+            resolution=(1e4 / micrometres,) * 2,
+            resolutionunit="CENTIMETER",
+        )

@@ -1,0 +1,69 @@
+"""How much memory a problem needs, and how many subsets it can afford."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import torch
+
+from bqnpm_torch.errors import InputError
+
+_MOST_SUBSETS = 64
+_FEWEST_SUBSETS = 6
+# With fewer voxels than this in a subset, a step is mostly Python's overhead.
+_SMALLEST_BATCH = 1 << 14
+# For the optimizer's three volumes per subset. It is fixed, so results do not vary by machine.
+_SUBSET_BUDGET = 768 << 20
+# Real volumes at the peak of a gradient and a prox.
+_VOLUMES = {"lippmann_schwinger": 100, "born": 60, "rytov": 60}
+_OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def default_subsets(shape: tuple[int, ...], n_views: int) -> int:
+    """Return as many subsets as there are views, unless the grid is very large or small."""
+    voxels = math.prod(shape)
+    affordable = min(_SUBSET_BUDGET // (12 * voxels), n_views * voxels // _SMALLEST_BATCH)
+    most = min(_MOST_SUBSETS, max(_FEWEST_SUBSETS, affordable))
+    return math.ceil(n_views / math.ceil(n_views / most))
+
+
+def check_memory(
+    shape: tuple[int, ...],
+    n_subsets: int,
+    data_bytes: int,
+    model: str,
+    dtype: torch.dtype,
+    device: torch.device,
+) -> None:
+    """Refuse a problem that cannot fit, before anything large is made."""
+    volumes = (
+        _VOLUMES.get(model, _VOLUMES["lippmann_schwinger"]) + 6 * n_subsets
+    )  # A checkpoint copies the subsets' state.
+    needed = volumes * math.prod(shape) * dtype.itemsize + data_bytes
+    if device.type == "cuda":
+        free = torch.cuda.mem_get_info(device.index)[0]  # torch 2.4 refuses a bare "cuda".
+    else:
+        used = psutil.Process().memory_info().rss
+        free = min([psutil.virtual_memory().available, *(most - used for most in _quotas())])
+    if needed > free:
+        size = "×".join(map(str, shape))
+        linear = ", model=rytov" * (model == "lippmann_schwinger")
+        raise InputError(
+            f"a grid of {size} with {n_subsets} subsets needs about {needed / 1e9:.1f} GB of "
+            f"memory, and {max(free, 0) / 1e9:.1f} GB are free; use a smaller grid (data.binning, "
+            f"data.crop_px, data.shape){linear} or a lower n_subsets"
+        )
+
+
+def _quotas() -> Iterator[int]:
+    """Yield the limits of a container or a cluster's job, which the machine's figures omit."""
+    lines = _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else []
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        if controllers in ("", "memory"):  # Version 2 of cgroups, and version 1.
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            own = Path(path.lstrip("/"))
+            for group in (own, *own.parents):
+                with suppress(OSError, ValueError):  # No file, or "max".
+                    yield int((_CGROUPS / controllers / group / name).read_text())

@@ -1,0 +1,104 @@
+"""The progress bar, TensorBoard and the history, on a clock of their own."""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from bqnpm_torch.run._checkpoint import RunState
+from bqnpm_torch.run._folder import write_history
+from bqnpm_torch.run._pictures import central_slices
+
+# For all monitoring, as a share of the run's own time.
+_BUDGET = 0.22
+_SECONDS_BETWEEN_WRITES = 2.0
+_BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+
+
+class Monitor:
+    """Shows and keeps what the loop measures, and says when it can afford the full cost."""
+
+    def __init__(self, state: RunState, folder: Path | None, progress: bool) -> None:
+        self._state, self._folder = state, folder
+        self._slowest = self._written_at = 0.0
+        self._bar = tqdm(total=1.0, disable=not progress, dynamic_ncols=True, bar_format=_BAR)
+        self._status = self._values = ""
+        self._writer = None
+        if folder is not None:
+            from torch.utils.tensorboard import SummaryWriter  # It takes a second to import.
+
+            self._writer = SummaryWriter(str(folder), flush_secs=2)
+
+    def begin(self, title: str) -> None:
+        self._bar.set_description_str(title, refresh=False)
+        self._bar.n = 0.0
+
+    def advance(self, passes: float, of_limit: float, movement: float, tol: float) -> None:
+        """Show how near the stage is to its limit, or to settling, whichever is nearer."""
+        self._status, settled = f"pass {passes:.1f}", 0.0
+        if 0 < tol < 1 and 0 < movement < math.inf:
+            # The movement falls about geometrically, from the order of one.
+            settled = math.log(movement) / math.log(tol)
+            self._status += f", moves by {movement:.0e}, stops at {tol:.0e}"
+        self._bar.set_postfix_str(self._status + self._values, refresh=False)
+        self._bar.miniters = 0
+        self._bar.update(min(1.0, max(self._bar.n, of_limit, settled)) - self._bar.n)
+
+    def due(self) -> bool:
+        """Whether the full cost fits the budget, with room left for the one at the end."""
+        return self._state.monitor_seconds + 2 * self._slowest <= _BUDGET * self._state.seconds
+
+    def note(self, iteration: int, values: dict[str, float], keep: bool = True) -> None:
+        """Show ``values``, and ``keep`` them as the history's row for this iteration."""
+        state = self._state
+        shown = [name for name in ("cost", "running_cost", "snr_db") if name in values]
+        self._values = "".join(f", {name} {values[name]:.4g}" for name in shown)
+        if self._writer is not None:
+            for name, value in values.items():  # TensorBoard's steps are whole numbers.
+                self._writer.add_scalar(f"{name}/by_iteration", value, iteration)
+                self._writer.add_scalar(
+                    f"{name}/by_milliseconds", value, round(1e3 * state.seconds)
+                )
+        if not keep:
+            return
+        if state.history and state.history[-1]["iteration"] == iteration:
+            state.history.pop()
+        row = {"iteration": iteration, "seconds": state.seconds}
+        row |= {"view_gradients": state.work.get("view_gradients", 0), "stage": state.stage}
+        if "cost" not in values:  # Every row has a cost, as readers of the history expect.
+            row |= {"cost": values["running_cost"], "cost_is_running": 1}
+        state.history.append(row | values)
+        if self._folder and time.monotonic() - self._written_at > _SECONDS_BETWEEN_WRITES:
+            write_history(self._folder, state.history)
+            self._written_at = time.monotonic()
+
+    def show(self, iteration: int, volume: Tensor) -> None:
+        if self._writer is not None:
+            self._writer.add_image("slices", _strip(volume), iteration, dataformats="HW")
+
+    @contextmanager
+    def timed(self) -> Iterator[None]:
+        start = time.perf_counter()
+        with torch.no_grad():
+            yield
+        self._state.monitor_seconds += (seconds := time.perf_counter() - start)
+        self._slowest = max(self._slowest, seconds)
+
+    def close(self) -> None:
+        self._bar.close()
+        if self._writer is not None:
+            self._writer.close()
+
+
+def _strip(x: Tensor) -> np.ndarray:
+    """Return the central slices side by side, scaled to the unit interval."""
+    planes = list(central_slices(x.cpu().numpy()).values())
+    height = max(len(plane) for plane in planes)
+    strip = np.hstack([np.pad(p[::-1], ((0, height - len(p)), (0, 1))) for p in planes])
+    return (strip - strip.min()) / (np.ptp(strip) or 1)

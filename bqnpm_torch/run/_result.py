@@ -1,0 +1,67 @@
+"""What a reconstruction returns, and its HDF5 file."""
+
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from bqnpm_torch._files import atomic, decoding, existing_file
+from bqnpm_torch.errors import InputError
+
+_FORMAT = "bqnpm-result"
+_VERSION = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """A volume and how it came about.
+
+    Attributes:
+        refractive_index: Axes z, y, x (or the two of a plane), centred on the origin.
+        misfit_per_view: ``‖H_l(x) − y_l‖ / ‖y_l‖``: 0 for a perfect fit, 1 for an empty volume.
+        summary: ``status`` (``"converged"``, ``"limit"``, ``"interrupted"`` or ``"diverged"``),
+            the last row of ``history``, the work done and the stages' notes.
+        history: ``iteration``, ``seconds``, ``view_gradients``, ``cost`` and, where the truth is
+            known, ``snr_db`` and ``contrast_error``, at each monitored iteration. Where
+            ``cost_is_running`` is set, the cost is the estimate ``running_cost``.
+    """
+
+    refractive_index: np.ndarray
+    voxel_size_m: float
+    medium_index: float
+    misfit_per_view: np.ndarray
+    summary: dict[str, Any]
+    history: list[dict[str, float]]
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.summary["status"] == "converged")
+
+
+def write_result(path: Path, result: Result) -> None:
+    with atomic(path) as scratch, h5py.File(scratch, "w") as file:
+        scale = {"voxel_size_m": result.voxel_size_m, "medium_index": result.medium_index}
+        file.attrs.update(scale, format=_FORMAT, version=_VERSION)
+        file.create_dataset("refractive_index", data=result.refractive_index).attrs.update(scale)
+        file["misfit_per_view"] = result.misfit_per_view
+        file["summary"], file["history"] = json.dumps(result.summary), json.dumps(result.history)
+
+
+def read_result(path: str | os.PathLike[str]) -> Result:
+    """Read a run's ``result.h5``, given the file or its folder."""
+    path = existing_file(Path(path, "result.h5") if Path(path).is_dir() else path)
+    with decoding(path, "a result file"), h5py.File(path, "r") as file:
+        if file.attrs["version"] > _VERSION:
+            raise InputError(f"{path} was written by a newer release; upgrade bqnpm-torch")
+        return Result(
+            refractive_index=file["refractive_index"][()],
+            voxel_size_m=float(file.attrs["voxel_size_m"]),
+            medium_index=float(file.attrs["medium_index"]),
+            misfit_per_view=file["misfit_per_view"][()],
+            summary=json.loads(file["summary"][()]),
+            history=json.loads(file["history"][()]),
+        )
