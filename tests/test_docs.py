@@ -28,7 +28,9 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("package", ["", ".optim", ".prox", ".physics", ".data", ".recon"])
+@pytest.mark.parametrize(
+    "package", ["", ".optim", ".prox", ".physics", ".losses", ".data", ".recon"]
+)
 def test_the_api_page_lists_every_public_name(package):
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     names = importlib.import_module(f"bqnpm_torch{package}").__all__

@@ -10,8 +10,13 @@ MAY_IMPORT = {
     "optim": {"prox"},
     "physics": set(),
     "data": {"physics"},
-    "recon": {"prox", "optim", "physics", "data"},
+    "losses": {"physics"},
+    "calibrate": {"prox", "optim", "physics", "losses", "data"},
+    "run": set(),
+    "recon": {"prox", "optim", "physics", "losses", "data", "calibrate", "run"},
+    "cli": {"data", "run", "recon"},
 }
+FILES = ("data", "run", "cli")
 
 
 def imports(path):
@@ -23,10 +28,17 @@ def imports(path):
 
 @pytest.mark.parametrize("layer", MAY_IMPORT)
 def test_imports_run_one_way(layer):
-    for path in (PACKAGE / layer).glob("*.py"):
+    for path in (PACKAGE / layer).rglob("*.py"):
         names = list(imports(path))
         layers = {name[1] for name in names if name[0] == "bqnpm_torch"} & MAY_IMPORT.keys()
         outside = {name[0] for name in names} - sys.stdlib_module_names - {"bqnpm_torch"}
         assert layers <= MAY_IMPORT[layer] | {layer}, path
         assert outside <= {"torch"} or layer not in ("prox", "optim"), path
-        assert not outside & {"hydra", "omegaconf"} or path.name == "cli.py", path
+        assert not outside & {"hydra", "omegaconf"} or layer == "cli", path
+        assert not outside & {"h5py", "tifffile", "matplotlib"} or layer in FILES, path
+
+
+def test_every_package_has_its_place_and_no_file_grows_long():
+    packages = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    assert packages == {*MAY_IMPORT, "configs"}
+    assert [p for p in PACKAGE.rglob("*.py") if p.read_bytes().count(b"\n") > 300] == []

@@ -53,19 +53,23 @@ class Convergence:
             self.pass_ss += secant.ss
             self.pass_mm += secant.mm
         if self.pass_steps >= count * math.ceil(_SHORTEST_PASS / count):
-            self.begin(x, self._movement(x, gradient))
+            self.begin(x, self._movement(x, gradient, tau))
 
-    def _movement(self, x: Tensor, gradient: Tensor) -> float:
+    def _movement(self, x: Tensor, gradient: Tensor, tau: float) -> float:
         assert self.start is not None
         eps, size, distance = torch.finfo(x.dtype).eps, norm(x), norm(x - self.start)
-        # No relative test can hold on the way to zero, so there the largest norm is the measure.
-        self.largest_norm = max(self.largest_norm, norm(self.start))
-        left = (size + distance) / self.largest_norm if self.largest_norm else math.inf
-        to_zero = 0.0 if size + distance == 0 else left if left <= _ROUNDINGS * eps else left**0.5
         if self.pass_mm > 0:
             self.curvature = math.sqrt(self.pass_mm / self.pass_ss)
+        # No relative test can hold on the way to zero. There the measure is the largest norm so
+        # far, or the step that a prior cancels, leaving only its rounding.
+        self.largest_norm = max(self.largest_norm, norm(self.start))
+        cancelled = norm(gradient) / max(tau, self.curvature or math.inf)
+        if size + distance <= _ROUNDINGS * eps * max(self.largest_norm, cancelled):
+            return 0.0
+        to_zero = (
+            math.sqrt((size + distance) / self.largest_norm) if self.largest_norm else math.inf
+        )
         # Where nothing ever moved, ask whether the gradient would have moved it if allowed to.
         curvature = self.curvature or (norm(gradient) / size if size else 0.0) or math.inf
         share = min(1.0, self.pass_lr / self.pass_steps, self.allowance * self.reach * curvature)
-        relative = (distance / size + eps) / share if share * size else math.inf
-        return min(relative, to_zero)
+        return min(to_zero, (distance / size + eps) / share if share * size else math.inf)

@@ -31,6 +31,7 @@ def fingerprint(stage: Stage, optimizer: ProximalOptimizer) -> dict[str, Any]:
         "the medium's index": float(acquisition.medium_index),
         "the number of views": len(data),
         **optics,
+        **stage.stated,
         "the geometry (angles, illumination or antennas)": acquisition._geometry(),
         "the focus": getattr(misfit.window, "focus_m", None),
         "the mask": misfit.mask,

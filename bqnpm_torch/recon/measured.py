@@ -146,6 +146,7 @@ class _Stages:
             constraint=Box(self._lowest_potential(camera), None),
             max_passes=passes,
             notes={"focus_m": float(focus_m)},
+            stated={"the stated focus": self.stack.focus_m},
         )
 
     def last(self, passes: float, x: Tensor | None, notes: dict[str, Any]) -> Stage:

@@ -22,6 +22,7 @@ class Stage:
         max_passes: Ends a preparatory stage early.
         notes: Plain values for the summary, such as a refined focus. Later stages see them.
         tighten: Called before each step of the last stage, with the passes that it has made.
+        stated: Plain values that shaped the stage but do not show in it. A resume compares them.
     """
 
     misfit: Misfit
@@ -32,6 +33,7 @@ class Stage:
     max_passes: float | None = None
     notes: dict[str, Any] = field(default_factory=dict)
     tighten: Callable[[float], None] | None = None
+    stated: dict[str, Any] = field(default_factory=dict)
 
 
 #: Takes the potential that the stage before ended with (``None`` for the first) and the notes so

@@ -67,6 +67,7 @@ def test_noisy_subsets_settle_at_the_minimiser(subsets, strategy):
     assert error(x, problem.solution()) < 1e-4
 
 
+@pytest.mark.filterwarnings("ignore:the prox did not converge")
 def test_a_prox_that_is_cut_short_does_not_stall_the_run():
     problem = Regression(4, rows=96, size=64, weight=1.0, noise=1.0)
     x, _ = solve(problem, 200, prox_max_iter=2)
@@ -218,11 +219,12 @@ def test_collapsed_steps_are_not_convergence(dtype):
 )
 def test_it_converges_to_zero(options, start, dtype):
     problem = Regression(options.get("n_subsets", 1), weight=0)
-    problem.data = problem.matrix @ -torch.ones(8).double() * (options.keys() > {"n_subsets"})
+    # With a prior or a box, the data pull away from zero, and these must hold against them.
+    held = not options.keys().isdisjoint({"prior", "constraint"})
+    problem.data = problem.matrix @ -torch.ones(8).double() * held
     x = problem.start(dtype, start)
     optimizer = BQNPM([x], **options)
-    push = 0.0 if options.keys() <= {"n_subsets"} else 1.0
-    assert until_converged(optimizer, lambda s: problem.loss(x, s) + push * x.sum(), 300)
+    assert until_converged(optimizer, lambda s: problem.loss(x, s) + held * x.sum(), 300)
     assert x.abs().max() < 1e-5
 
 
@@ -256,7 +258,9 @@ def test_stepping_on_long_after_convergence(method, n_subsets, zero, dtype):
     assert getattr(optimizer, "converged", True)
     state = optimizer.state[x]
     assert all(t.isfinite().all() for t in tensors_in(state))
-    assert not any(math.isnan(value) for value in state.values() if isinstance(value, float))
+    parts = optimizer.state_dict()["state"][0].values()
+    numbers = [v for p in parts if isinstance(p, dict) for v in p.values() if isinstance(v, float)]
+    assert numbers and not any(map(math.isnan, numbers))
 
 
 @pytest.mark.parametrize("change", ["prior", "data", "parameters"])
@@ -274,3 +278,13 @@ def test_a_settled_run_follows_a_change_at_full_speed(change):
     assert not run(optimizer, lambda s: problem.loss(x, s), 1).converged
     assert until_converged(optimizer, lambda s: problem.loss(x, s), 900)
     assert error(x, problem.solution()) < 1e-3
+
+
+def test_a_tighter_tolerance_takes_a_settled_run_further():
+    problem = Regression(4)
+    x, optimizer = solve(problem, 0, tol=1e-2)
+    assert until_converged(optimizer, lambda s: problem.loss(x, s), 200)
+    optimizer.param_groups[0]["tol"] = 1e-7
+    assert not optimizer.converged
+    assert until_converged(optimizer, lambda s: problem.loss(x, s), 900)
+    assert error(x, problem.solution()) < 1e-5

@@ -1,5 +1,6 @@
 import dataclasses
 import functools
+import re
 import signal
 import time
 
@@ -20,6 +21,7 @@ from bqnpm_torch.recon import (
     simulated_problem,
     solve,
 )
+from bqnpm_torch.run._monitor import Monitor
 
 run = functools.partial(reconstruct, progress=False)
 
@@ -132,7 +134,7 @@ def test_monitoring_is_off_the_clock_and_within_its_share(small, monkeypatch, re
     result = run(small, optimizer=functools.partial(BQNPM, tol=0), max_iterations=80)
     assert result.summary["seconds"] == 80
     assert result.summary["monitor_seconds"] <= 80 / 4
-    assert len(result.history) >= 5
+    assert sum("cost_is_running" not in row for row in result.history) >= 5
 
 
 def test_diagnostics_follow_the_papers_definitions(small):
@@ -183,3 +185,34 @@ def test_auto_takes_cuda_and_agrees_with_the_cpu(small):
     result = run(small, callback=steps.append)
     assert steps[-1].x.is_cuda
     assert result.summary["cost"] == pytest.approx(run(small, device="cpu").summary["cost"], 1e-2)
+
+
+@pytest.mark.parametrize("optimizer", [BQNPM, BQNPM.paper, ASPM])
+def test_one_pass_sees_every_view(small, monkeypatch, optimizer):
+    seen, backward = set(), Misfit.backward
+    monkeypatch.setattr(Misfit, "backward", lambda *a: seen.update(a[2]) or backward(*a))
+    run(small, optimizer=optimizer, n_subsets=4, max_passes=1)
+    assert seen == set(range(11))
+
+
+def test_a_prox_that_did_not_converge_is_reported(small):
+    hasty = functools.partial(BQNPM, prox_max_iter=1, prox_tol=1e-7)
+    with pytest.warns(ConvergenceWarning, match="prox did not converge.*prox_max_iter"):
+        summary = run(small, optimizer=hasty, max_passes=4, smoothing=10).summary
+    assert summary["unconverged_proxes"] == summary["iteration"]
+    assert "prox did not converge" in summary["warnings"][0]
+    assert run(small).summary["warnings"] == []
+
+
+def test_every_pass_has_four_rows_at_no_extra_solves(small, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(Monitor, "due", lambda self: False)
+    calls, per_view = [], Misfit.per_view
+    monkeypatch.setattr(Misfit, "per_view", lambda *a: calls.append(1) or per_view(*a))
+    result = reconstruct(small, n_subsets=11, output=tmp_path)
+    rows = np.genfromtxt(tmp_path / "history.csv", delimiter=",", names=True)
+    assert len(calls) == 2
+    assert np.diff(rows["iteration"]).max() <= 11 / 4
+    assert np.isfinite([rows[name][1:] for name in ("cost", "running_cost", "snr_db")]).all()
+    assert rows["running_cost"][-1] == pytest.approx(result.summary["cost"], rel=0.02)
+    assert [row.get("cost_is_running", 0) for row in result.history[-2:]] == [1, 0]
+    assert re.search(r"stage 1/1 100%.*stops at 1e-03", capsys.readouterr().err.split("\r")[-1])

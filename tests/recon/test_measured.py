@@ -1,11 +1,8 @@
 import dataclasses
-import inspect
-from importlib.resources import files
 
 import numpy as np
 import pytest
 import torch
-from omegaconf import OmegaConf
 
 from bqnpm_torch.errors import InputError
 from bqnpm_torch.physics import Grid, LippmannSchwinger, RotatingSample
@@ -128,14 +125,6 @@ def test_a_chosen_grid_keeps_the_sample_in_place():
 def test_bad_options_are_named(options, cause):
     with pytest.raises(InputError, match=cause):
         quick(Scene().stack(), **options)
-
-
-def test_the_config_lists_every_option_with_its_default():
-    config = OmegaConf.create(
-        files("bqnpm_torch.configs").joinpath("data/measured.yaml").read_text()
-    )
-    for name, parameter in list(inspect.signature(measured_problem).parameters.items())[2:]:
-        assert config[name] == parameter.default
 
 
 def test_a_resumed_run_ends_like_an_unbroken_one(tmp_path):

@@ -1,4 +1,5 @@
 import pytest
+import torch
 
 from bqnpm_torch import InputError
 from bqnpm_torch.recon import reconstruct
@@ -26,3 +27,12 @@ def test_a_containers_limit_counts(small, tmp_path, monkeypatch, own, file, unli
     limit.write_text("1000\n")
     with pytest.raises(InputError, match=r"and 0\.0 GB are free"):
         reconstruct(small, **options)
+
+
+def test_a_cuda_device_is_never_asked_without_its_index(monkeypatch):
+    def as_in_torch_2_4(device):
+        return (10**6, 10**6) if device is None else [(10**6, 10**6)][torch.device(device).index]
+
+    monkeypatch.setattr(torch.cuda, "mem_get_info", as_in_torch_2_4)
+    with pytest.raises(InputError, match="GB are free"):
+        _memory.check_memory((64, 64, 64), 4, 0, "born", torch.float32, torch.device("cuda"))

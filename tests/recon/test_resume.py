@@ -1,0 +1,64 @@
+"""A checkpoint goes on with its own problem, and with no other."""
+
+import dataclasses
+from functools import partial
+
+import numpy as np
+import pytest
+
+from bqnpm_torch import BQNPM, InputError, TotalVariation
+from bqnpm_torch.recon import ModelSettings
+from tests.recon.balls import Scene, quick
+
+STACK = Scene(pixels=24, radius=1.0, n_views=6).stack()
+FIXED = {"weight": 1e-3, "max_iterations": 2, "refine_focus": False}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    quick(STACK, output=(path := tmp_path_factory.mktemp("run")), **FIXED)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "cause"),
+    [
+        ({"rotation_rad": -STACK.rotation_rad}, {}, "geometry"),
+        ({"rotation_rad": STACK.rotation_rad + 0.01 * np.eye(6)[2]}, {}, "geometry"),
+        ({"medium_index": 1.34}, {}, "medium"),
+        ({"na": 1.0}, {}, "na"),
+        ({"field": 1 + (STACK.field - 1) * np.exp(0.05j)}, {}, "phase"),
+        ({"mask": np.arange(24) > 0}, {}, "mask|checksum"),
+        ({"focus_m": 0.9 * STACK.focus_m}, {}, "focus"),
+        ({"phase_only": True}, {}, "checksum|loss"),
+        ({}, {"min_index": 1.3}, "lower bound"),
+        ({}, {"prior": partial(TotalVariation, isotropic=False)}, "isotropic"),
+        ({}, {"prior": partial(TotalVariation, spacing=(2, 1))}, "spacing"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_another_problem_is_refused(folder, data, options, cause):
+    with pytest.raises(InputError, match=f"cannot resume.*({cause})"):
+        quick(dataclasses.replace(STACK, **data), resume=folder, **FIXED | options)
+
+
+def test_rounding_is_no_other_problem(folder):
+    rounded = dataclasses.replace(STACK, field=STACK.field.astype(np.complex64))
+    assert quick(rounded, resume=folder, **FIXED).summary["status"] == "limit"
+
+
+@pytest.mark.parametrize(
+    "tighter",
+    [
+        {"optimizer": partial(BQNPM, tol=1e-3)},
+        {"optimizer": partial(BQNPM, tol=1e-2, prox_tol=1e-6, prox_max_iter=200)},
+        {"model": ModelSettings(final_tol=1e-5)},
+    ],
+    ids=["tol", "prox_tol", "final_tol"],
+)
+def test_a_settled_run_goes_on_under_a_tighter_tolerance(small, tmp_path, tighter):
+    options = {"optimizer": partial(BQNPM, tol=1e-2), "max_passes": 100}
+    first = quick(small, output=tmp_path, **options)
+    same, more = (quick(small, resume=tmp_path, **options | o) for o in ({}, tighter))
+    assert first.converged and more.converged
+    assert first.summary["iteration"] == same.summary["iteration"] < more.summary["iteration"]
