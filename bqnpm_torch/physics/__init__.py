@@ -3,6 +3,7 @@
 import functools
 
 from bqnpm_torch import _moved
+from bqnpm_torch.physics._multislice import MultiSlice
 from bqnpm_torch.physics.acquisition import Acquisition
 from bqnpm_torch.physics.antennas import AntennaArray
 from bqnpm_torch.physics.camera import Camera
@@ -21,6 +22,7 @@ __all__ = [
     "Green",
     "Grid",
     "LippmannSchwinger",
+    "MultiSlice",
     "RotatingSample",
     "Rytov",
     "ScannedIllumination",

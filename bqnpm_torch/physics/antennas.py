@@ -9,7 +9,7 @@ from torch import Tensor
 from bqnpm_torch.errors import InputError
 from bqnpm_torch.physics._numerics.tensors import cis, store
 from bqnpm_torch.physics.acquisition import Acquisition
-from bqnpm_torch.physics.grid import Grid, centred
+from bqnpm_torch.physics.grid import Grid, _check_cubic, centred
 
 
 class AntennaArray(Acquisition):
@@ -36,6 +36,7 @@ class AntennaArray(Acquisition):
         medium_index: float = 1.0,
         dtype: torch.dtype | None = None,
     ) -> None:
+        _check_cubic(grid, "an antenna array")
         sources = _in_voxels("sources_m", sources_m, grid)
         super().__init__(grid, wavelength_m, medium_index, len(sources))
         receivers = self._radiated(_in_voxels("receivers_m", receivers_m, grid))

@@ -83,6 +83,7 @@ class Camera(Acquisition):
 
     def incident(self, views: Tensor) -> Tensor:
         k = self._incident_vectors(views)
+        k[:, 0] *= self.grid.aspect
         return outer([cis(k[:, a, None] * centred(n, k)) for a, n in enumerate(self.grid.shape)])
 
     def detect(self, sources: Tensor, views: Tensor) -> Tensor:
@@ -131,9 +132,11 @@ class Camera(Acquisition):
         square = torch.stack(across).square_().sum(0)
         axial = (self.wavenumber**2 - square.clamp(max=self._radius**2)).sqrt()
         vectors = self._rotation[views] @ torch.stack([axial, *across], 1).flatten(2)
-        resolved = (vectors - self._incident_vectors(views)[..., None]).abs_().amax(1) <= math.pi
+        transfer = (vectors - self._incident_vectors(views)[..., None]).abs_()
+        # Thick slices are screens, which scatter at any angle.
+        resolved = transfer[:, int(self.grid.aspect != 1) :].amax(1) <= math.pi
         seen = (square <= self._radius**2) & outer(sampled) & resolved.view_as(axial)
-        weight = seen / (2 * math.prod(self._widths) * axial)
+        weight = seen / (2 * math.prod(self._widths) / self.grid.aspect * axial)
         return Pupil(harmonics, lateral, axial, vectors.mT, weight)
 
     def _image_terms(self, views: Tensor, focus_m: float | Tensor) -> tuple[Tensor, Tensor]:

@@ -21,7 +21,7 @@ from bqnpm_torch.physics._numerics.tensors import (
 )
 from bqnpm_torch.physics.acquisition import Acquisition
 from bqnpm_torch.physics.green import Green
-from bqnpm_torch.physics.grid import check_positive
+from bqnpm_torch.physics.grid import _check_cubic, check_positive
 from bqnpm_torch.physics.model import ScatteringModel
 
 # A coarse grid must be at least this much coarser to repay the transfers.
@@ -74,6 +74,7 @@ class LippmannSchwinger(ScatteringModel):
         warm_start_bytes: int = 0,
     ) -> None:
         super().__init__(acquisition)
+        _check_cubic(acquisition.grid, "Lippmann-Schwinger")
         check_positive(tol=tol, max_iter=max_iter)
         if samples_per_wavelength is not None:
             check_positive(samples_per_wavelength=samples_per_wavelength)

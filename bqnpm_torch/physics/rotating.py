@@ -10,7 +10,7 @@ from bqnpm_torch.errors import InputError
 from bqnpm_torch.physics._numerics.nufft import FourierSampler
 from bqnpm_torch.physics._numerics.tensors import refuse_gradient
 from bqnpm_torch.physics.camera import Camera, Pupil
-from bqnpm_torch.physics.grid import Grid
+from bqnpm_torch.physics.grid import Grid, _check_cubic
 
 # Pupil samples that share one transform of the volume.
 _BORN_SAMPLES = 1 << 20
@@ -44,6 +44,7 @@ class RotatingSample(Camera):
         na: float | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
+        _check_cubic(grid, "a rotating sample")
         refuse_gradient(rotation_rad=rotation_rad, tilt_rad=tilt_rad)
         angles = torch.as_tensor(rotation_rad, dtype=torch.float64, device="cpu")
         if angles.ndim != 1 or not angles.isfinite().all():

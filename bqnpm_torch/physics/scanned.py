@@ -67,7 +67,8 @@ class ScannedIllumination(Camera):
         lowest = math.sqrt(self.wavenumber**2 - self._radius**2)
         self._band_centre = (self.wavenumber + lowest) / 2
         self._band_half_width = self._radius**2 / (4 * self._band_centre)
-        modes, series = _axial_modes(grid.shape[0], self._band_centre, self._band_half_width)
+        band = grid.aspect * self._band_centre, grid.aspect * self._band_half_width
+        modes, series = _axial_modes(grid.shape[0], *band)
         store(self, dtype, _modes=modes, _mode_series=series)
 
     def _transform(self, sources: Tensor, pupil: Pupil) -> Tensor:
