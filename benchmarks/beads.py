@@ -60,13 +60,19 @@ class Bead:
         return {"illumination": np.column_stack([np.cos(polar) + 0 * turn, across])}
 
     def fields(
-        self, shifts_px: np.ndarray | float = 0, focus: float = 0, roll_deg: float = 0, **true: object
+        self,
+        shifts_px: np.ndarray | float = 0,
+        focus: float = 0,
+        roll_deg: float = 0,
+        **true: object,
     ) -> np.ndarray:
         """Return ``u / u_in``, with each frame shifted, and under the ``true`` geometry if given."""
         geometry, centres = true or self.geometry(), np.tile(self.centre, (self.n_views, 1))
         directions = geometry.get("illumination", np.eye(self.ndim)[[0] * self.n_views])
         if "rotation_rad" in geometry:
-            turned = complex(self.centre[0], self.centre[-1]) * np.exp(1j * geometry["rotation_rad"])
+            turned = complex(self.centre[0], self.centre[-1]) * np.exp(
+                1j * geometry["rotation_rad"]
+            )
             centres[:, 0], centres[:, -1] = turned.real, turned.imag
         if roll_deg:
             turned = (centres[:, 1] + 1j * centres[:, 2]) * np.exp(1j * np.deg2rad(roll_deg))
@@ -75,7 +81,9 @@ class Bead:
         centres[:, 0] -= focus
         scattered = np.array([self._image(*view) for view in zip(centres, directions, strict=True)])
         noise = np.random.default_rng(self.seed).normal(size=(*scattered.shape, 2)) @ [1, 1j]
-        return 1 + scattered + noise * self.noise * np.linalg.norm(scattered) / np.linalg.norm(noise)
+        return (
+            1 + scattered + noise * self.noise * np.linalg.norm(scattered) / np.linalg.norm(noise)
+        )
 
     def keys(self, **changes: object) -> dict[str, object]:
         """Return what the documented NPZ file holds."""
@@ -138,9 +146,13 @@ class Bead:
         for (radius, _), inner, outer in zip(self.layers, indices, indices[1:], strict=False):
             # The field and its radial derivative are continuous at each surface.
             z = self.k * radius * inner
-            value, slope = (ball._regular(n, z, s) + ratio * ball._outgoing(n, z, s) for s in (False, True))
+            value, slope = (
+                ball._regular(n, z, s) + ratio * ball._outgoing(n, z, s) for s in (False, True)
+            )
             z, slope = self.k * radius * outer, inner / outer * slope / value
-            j, dj, h, dh = (f(n, z, s) for f in (ball._regular, ball._outgoing) for s in (False, True))
+            j, dj, h, dh = (
+                f(n, z, s) for f in (ball._regular, ball._outgoing) for s in (False, True)
+            )
             ratio = (slope * j - dj) / (dh - slope * h)
         return ratio
 

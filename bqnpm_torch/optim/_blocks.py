@@ -54,7 +54,7 @@ def project(blocks: Iterable[Block], vector: Tensor) -> Tensor:
     """Move ``vector`` into the blocks' boxes, in place."""
     for block in blocks:
         if block.constraint is not None:
-            vector[block.span] = block.constraint.project(block.of(vector)).flatten()
+            vector[block.span] = flatten([block.constraint.project(block.of(vector))])
     return vector
 
 

@@ -38,7 +38,9 @@ class BornNormal:
         self._spectrum = density.movedim(axis, 0)[planes]
         if not absorbing:
             self._spectrum[(planes > 0) & (2 * planes < sizes[axis])] *= 2
-        phase = torch.outer(planes.to(density) * (2 * math.pi / sizes[axis]), centred(shape[axis], density))
+        phase = torch.outer(
+            planes.to(density) * (2 * math.pi / sizes[axis]), centred(shape[axis], density)
+        )
         self._basis = torch.cat([phase.cos(), -phase.sin()])
         if absorbing:
             self._basis = torch.complex(*self._basis.chunk(2))
@@ -51,7 +53,9 @@ class BornNormal:
         step = max(1, _POINTS_AT_ONCE // 4 // self._spectrum[0].numel()) if x.is_cpu else count
         for part, factor in zip(planes.split(step), self._spectrum.split(step), strict=True):
             spectrum = torch.fft.fftn(part, s=factor.shape[1:], dim=axes).mul_(factor)
-            part.copy_(torch.fft.ifftn(spectrum, dim=axes, norm="forward")[..., *map(slice, across)])
+            part.copy_(
+                torch.fft.ifftn(spectrum, dim=axes, norm="forward")[..., *map(slice, across)]
+            )
         planes = planes if x.is_complex() else torch.cat([planes.real, planes.imag])
         return (self._basis.mH @ planes.flatten(1)).view(moved.shape).movedim(0, self._axis)
 

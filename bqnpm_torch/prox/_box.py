@@ -1,21 +1,23 @@
 """The box constraint."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from bqnpm_torch.errors import InputError
-from bqnpm_torch.prox._tensors import check_broadcast
+from bqnpm_torch.prox._tensors import as_real, check_broadcast
 
-_Bound = float | Tensor | None
+_Bound = float | complex | Tensor | None
 
 
 class Box:
     """The set ``lower ≤ x ≤ upper``.
 
     A bound is ``None``, a number, or a tensor that broadcasts to ``x``. Equal bounds fix an entry,
-    so ``Box(0.0, torch.where(support, math.inf, 0.0))`` is a support mask.
+    so ``Box(0.0, torch.where(support, math.inf, 0.0))`` is a support mask. Complex numbers as bounds
+    hold the real and the imaginary parts of a complex ``x`` separately, as in ``Box(0j)``.
     """
 
     def __init__(self, lower: _Bound = None, upper: _Bound = None) -> None:
@@ -23,8 +25,10 @@ class Box:
         self.upper = _checked("upper", upper, empty=-math.inf)
         if self.lower is None or self.upper is None:
             return
+        if isinstance(self.lower, complex) != isinstance(self.upper, complex):
+            raise InputError("the bounds of a Box must both be real, or both complex")
         try:
-            crossed = self.lower > self.upper
+            crossed = _pair(self.lower) > _pair(self.upper)
         except RuntimeError as error:
             raise InputError(f"the bounds of a Box do not fit each other: {error}") from None
         if _any(crossed):
@@ -39,16 +43,33 @@ class Box:
 
     def _bounds_for(self, x: Tensor) -> tuple[_Bound, _Bound]:
         """The bounds, checked against ``x``, with tensors in its dtype and on its device."""
+        if x.is_complex() != any(isinstance(b, complex) for b in (self.lower, self.upper)):
+            raise InputError("a Box needs a real tensor, or complex bounds for a complex one")
         if x.is_complex():
-            raise InputError("a Box needs a real tensor: complex numbers have no order")
+            pairs = x.real.new_tensor(self._numbers(x)).view(2, 2)
+            return pairs[0], pairs[1]
         check_broadcast("the lower bound", self.lower, x.shape)
         check_broadcast("the upper bound", self.upper, x.shape)
         lower, upper = (b.to(x) if isinstance(b, Tensor) else b for b in (self.lower, self.upper))
         return lower, upper
 
+    def _numbers(self, x: Tensor) -> list[float] | None:
+        """The lower bounds of the real and imaginary parts, then the upper; none for tensors."""
+        if x.is_complex() != any(isinstance(b, complex) for b in (self.lower, self.upper)):
+            return None
+        numbers = []
+        for bound, absent in (self.lower, -math.inf), (self.upper, math.inf):
+            if isinstance(bound, Tensor) and bound.ndim > 0:
+                return None
+            value = complex(absent, absent) if bound is None else complex(bound)
+            numbers += [value.real, value.imag]
+        return numbers
 
-def _clamp(x: Tensor, lower: _Bound, upper: _Bound) -> Tensor:
+
+def _clamp(x: Tensor, lower: Any, upper: Any) -> Tensor:
     """``torch.clamp``, which itself takes neither two ``None`` nor a number beside a tensor."""
+    if x.is_complex():
+        return torch.view_as_complex(_clamp(as_real(x), lower, upper))
     if not isinstance(lower, Tensor) and not isinstance(upper, Tensor):
         return x.clone() if lower is None and upper is None else x.clamp(lower, upper)
     if lower is not None:
@@ -61,17 +82,25 @@ def _checked(name: str, bound: _Bound, empty: float) -> _Bound:
         return None
     if not isinstance(bound, Tensor):
         try:
-            bound = float(bound)
+            bound = bound if isinstance(bound, complex) else float(bound)
         except (TypeError, ValueError):
             kind = type(bound).__name__
             raise InputError(f"the {name} bound must be a number or a tensor, not {kind}") from None
     elif bound.is_complex():
-        raise InputError(f"the {name} bound must be real")
+        raise InputError(f"the {name} bound must be real, or one complex number")
     else:
         bound = bound.detach() if bound.is_floating_point() else bound.double()
-    if _any((bound != bound) | (bound == empty)):
+    if _any((_pair(bound) != _pair(bound)) | (_pair(bound) == empty)):
         raise InputError(f"the {name} bound must not be NaN or {empty}")
     return bound
+
+
+def _pair(bound: float | complex | Tensor) -> float | Tensor:
+    return (
+        torch.tensor([bound.real, bound.imag], device="cpu")
+        if isinstance(bound, complex)
+        else bound
+    )
 
 
 def _any(condition: bool | Tensor) -> bool:

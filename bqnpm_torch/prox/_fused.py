@@ -11,11 +11,13 @@ from ctypes import c_double, c_int64, c_void_p
 import torch
 from torch import Tensor
 
+from bqnpm_torch._device import is_accelerator
 from bqnpm_torch.prox._box import Box
 from bqnpm_torch.prox._compiler import load_kernel
 from bqnpm_torch.prox._metric import LowRankMetric
 from bqnpm_torch.prox._passes import Linearisation, check_dual
 from bqnpm_torch.prox._prior import Prior, scaled_axes
+from bqnpm_torch.prox._tensors import as_real
 from bqnpm_torch.prox._total_variation import TotalVariation
 
 _C_TYPES = {torch.float32: "float", torch.float64: "double"}
@@ -37,7 +39,8 @@ class _Problem(ctypes.Structure):
         *((name, c_int64) for name in ("size", "rank", "threads", "pitch")),
         ("stride", c_int64 * 3),
         ("scale", c_double * 3),
-        *((name, c_double) for name in ("lower", "upper", "weight", "diagonal", "sign")),
+        ("bounds", c_double * 4),
+        *((name, c_double) for name in ("weight", "diagonal", "sign")),
         *((name, c_void_p) for name in ("interior", "v", "factors", "x", "z", "previous_z")),
         *((name, c_void_p) for name in ("dual", "previous_dual", "partial")),
     )
@@ -50,20 +53,15 @@ def fused_passes(
     # A subclass of the prior or of Tensor may have changed what the kernel hard-codes.
     if type(prior) is not TotalVariation or type(v) is not Tensor:
         return None
-    if not v.is_cpu or v.dtype not in _C_TYPES or isinstance(metric.diagonal, Tensor):
+    if is_accelerator(v.device) or isinstance(metric.diagonal, Tensor):
         return None
-    bounds = (None, None) if box is None else (box.lower, box.upper)
-    if any(isinstance(bound, Tensor) and bound.ndim > 0 for bound in bounds):
-        return None
+    bounds = [-math.inf] * 2 + [math.inf] * 2 if box is None else box._numbers(v)
     axes = scaled_axes(prior.dims, prior.spacing, v.ndim)
-    if len(axes) > 3:
+    if bounds is None or len(axes) > 3:
         return None
-    kernel = load_kernel(REAL=_C_TYPES[v.dtype], AXES=len(axes), ISOTROPIC=int(prior.isotropic))
-    if kernel is None:
-        return None
-    lower = -math.inf if bounds[0] is None else float(bounds[0])
-    upper = math.inf if bounds[1] is None else float(bounds[1])
-    return FusedPasses(kernel, v, metric, float(prior.weight), axes, lower, upper)
+    form = {"AXES": len(axes), "ISOTROPIC": int(prior.isotropic), "PARTS": 1 + v.is_complex()}
+    kernel = load_kernel(REAL=_C_TYPES[v.dtype.to_real()], **form)
+    return kernel and FusedPasses(kernel, v, metric, float(prior.weight), axes, bounds)
 
 
 class FusedPasses:
@@ -76,13 +74,13 @@ class FusedPasses:
         metric: LowRankMetric,
         weight: float,
         axes: list[tuple[int, float]],
-        lower: float,
-        upper: float,
+        bounds: list[float],
     ) -> None:
         self._kernel = kernel
-        self._v = v
         self._axes = tuple(axis for axis, _ in axes)
         _, rows = metric._parts_for(v)
+        self._whole = torch.view_as_complex if v.is_complex() else lambda parts: parts
+        self._v = v = as_real(v)
         self._rows = v.new_empty(0) if rows is None else rows.contiguous()
         self._rank = rank = len(self._rows)
         self._diagonal = float(metric.diagonal)
@@ -99,8 +97,7 @@ class FusedPasses:
             pitch=space.pitch,
             stride=(c_int64 * 3)(*space.strides),
             scale=(c_double * 3)(*(scale for _, scale in axes)),
-            lower=lower,
-            upper=upper,
+            bounds=(c_double * 4)(*bounds),
             weight=weight,
             diagonal=self._diagonal,
             sign=metric.sign,
@@ -117,18 +114,18 @@ class FusedPasses:
 
     @property
     def x(self) -> Tensor:
-        return self._space.x.clone()
+        return self._whole(self._space.x.clone())
 
     @property
     def dual(self) -> Tensor:
-        return self._dual.clone(memory_format=torch.contiguous_format)
+        return self._whole(self._dual.clone(memory_format=torch.contiguous_format))
 
     def start(self, dual: Tensor | None) -> None:
         if dual is None:
             self._dual.zero_()
         else:
-            check_dual(dual, self._dual.shape)
-            self._dual.copy_(dual)
+            check_dual(dual, self._whole(self._dual).shape)
+            self._whole(self._dual).copy_(dual)
             for component, axis in zip(self._dual, self._axes, strict=True):
                 component.select(axis, -1).zero_()
         self._call("start")

@@ -99,8 +99,9 @@ class TorchPasses:
         if self._bounds is None:
             free_gram = self._metric._gram
         else:
-            free = (self.x == unclamped).to(self.x.dtype) / self._diagonal
-            free_gram = ((self._rows * free.flatten()) @ self._rows.T).double()
+            free = (as_real(self.x) == as_real(unclamped)).to(self._rows.dtype)
+            free = (torch.view_as_complex(free) if self.x.is_complex() else free) / self._diagonal
+            free_gram = ((self._rows * as_real(free).flatten()) @ self._rows.T).double()
         return Linearisation(self._coordinates(change), free_gram, distance)
 
     def ascend(

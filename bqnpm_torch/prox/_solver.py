@@ -6,8 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from bqnpm_torch._device import check_float64
 from bqnpm_torch.errors import InputError
 from bqnpm_torch.prox._box import Box
+from bqnpm_torch.prox._compiled import compiled_passes
 from bqnpm_torch.prox._fused import fused_passes
 from bqnpm_torch.prox._metric import LowRankMetric
 from bqnpm_torch.prox._newton import Newton
@@ -82,6 +84,7 @@ def solve_prox(
 ) -> tuple[ProxResult, float]:
     """``weighted_prox``, and the duality gap that it leaves, as a share of the objective."""
     _check_arguments(v, metric, prior, constraint, tol, max_iter)
+    check_float64(v.device)
     v = v.detach().resolve_conj().contiguous()
     metric = LowRankMetric(1.0) if metric is None else metric
     tol = _DEFAULT_TOL[v.real.dtype] if tol is None else tol
@@ -98,9 +101,14 @@ def solve_prox(
         converged = gap <= max(tol, torch.finfo(v.dtype).eps)
         return ProxResult(x, converged, 0, None if prior is None else dual), gap
 
-    passes = fused_passes(v, metric, prior, constraint) or TorchPasses(v, metric, prior, constraint)
+    passes = make_passes(v, metric, prior, constraint)
     ascent = _DualAscent(passes, v, metric, float(prior.weight), bound, size, tol)
     return ascent.run(dual, max_iter)
+
+
+def make_passes(v: Tensor, metric: LowRankMetric, prior: Prior, box: Box | None) -> Passes:
+    problem = v, metric, prior, box
+    return fused_passes(*problem) or compiled_passes(*problem) or TorchPasses(*problem)
 
 
 def _project(

@@ -42,7 +42,7 @@ def clip_modulus(x: Tensor) -> Tensor:
     return x.mul_(magnitude(x[None]).clamp_(min=1).reciprocal_())
 
 
-def check_broadcast(name: str, value: float | Tensor | None, shape: torch.Size) -> None:
+def check_broadcast(name: str, value: complex | Tensor | None, shape: torch.Size) -> None:
     """Refuse a tensor that does not expand to ``shape``."""
     if isinstance(value, Tensor) and (
         value.ndim > len(shape)

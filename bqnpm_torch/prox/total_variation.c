@@ -1,6 +1,7 @@
 /* The passes of _passes.py for total variation, fused so that a dual step reads memory once.
  *
- * Compiled with -DREAL=float|double, -DAXES=1|2|3 and -DISOTROPIC=0|1.
+ * Compiled with -DREAL=float|double, -DAXES=1|2|3, -DISOTROPIC=0|1 and -DPARTS=1|2. With two parts,
+ * entries 2t and 2t + 1 are one complex number: they share their norm, and each has its bounds.
  *
  * Tensors are flat. The neighbour of entry t along axis a is t + stride[a], and bit a of
  * interior[t] says whether it exists. Images are padded with zeros behind, duals in front,
@@ -20,6 +21,9 @@
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 #define EACH_AXIS _Pragma("GCC unroll 3") for (int a = 0; a < AXES; a++)
+/* The axes that share a norm. */
+#define TOGETHER (ISOTROPIC ? AXES : 1)
+#define EACH_TOGETHER _Pragma("GCC unroll 3") for (int a = first; a < first + TOGETHER; a++)
 /* One copy of each loop: every caller rounds alike, and compilation stays short. */
 #define LOOP static __attribute__((noinline))
 
@@ -31,7 +35,7 @@ typedef struct {
     int64_t pitch; /* from one axis of a dual to the next */
     int64_t stride[3];
     double scale[3]; /* 1 / spacing */
-    double lower, upper, weight, diagonal, sign;
+    double least[2], most[2], weight, diagonal, sign;
     const uint8_t *interior;
     const real *v, *factors;
     real *x, *z, *previous_z, *dual, *previous_dual;
@@ -42,10 +46,15 @@ static int64_t chunks(const Problem *P) { return (P->size + CHUNK - 1) / CHUNK; 
 
 static int length(const Problem *P, int64_t start) { return MIN(CHUNK, P->size - start); }
 
-static inline real clamp(real x, real lower, real upper)
+#define BOUNDS(P) const real lower0 = (P)->least[0], lower1 = (P)->least[1], \
+    upper0 = (P)->most[0], upper1 = (P)->most[1]
+#define LOWER (PARTS == 2 && (t & 1) ? lower1 : lower0)
+#define UPPER (PARTS == 2 && (t & 1) ? upper1 : upper0)
+
+static inline real clamp(real x, real least, real most)
 {
-    x = MAX(x, lower);
-    return MIN(x, upper);
+    x = MAX(x, least);
+    return MIN(x, most);
 }
 
 /* (K x) along axis a, at the entry that x points to. */
@@ -118,12 +127,12 @@ LOOP void add_products(const Problem *P, int64_t start, int n, int64_t end, cons
 LOOP void primal(const Problem *P, int64_t start, real momentum, const double *multiplier, real *x)
 {
     const int n = length(P, start);
-    const real lower = P->lower, upper = P->upper;
+    BOUNDS(P);
     const real *z = P->z + start, *before = momentum ? P->previous_z + start : z;
 #define AHEAD_Z (z[t] + momentum * (z[t] - before[t]))
     if (!P->rank) {
 #pragma omp simd
-        for (int t = 0; t < n; t++) x[t] = clamp(AHEAD_Z, lower, upper);
+        for (int t = 0; t < n; t++) x[t] = clamp(AHEAD_Z, LOWER, UPPER);
         return;
     }
     if (P->rank > 4) {
@@ -134,7 +143,7 @@ LOOP void primal(const Problem *P, int64_t start, real momentum, const double *m
     }
     const Four f = four(P, 0, start, multiplier);
 #pragma omp simd
-    for (int t = 0; t < n; t++) x[t] = clamp(mix(&f, t, AHEAD_Z), lower, upper);
+    for (int t = 0; t < n; t++) x[t] = clamp(mix(&f, t, AHEAD_Z), LOWER, UPPER);
 }
 
 /* previous_dual = project(extrapolated dual + step K x), on one chunk. */
@@ -145,11 +154,30 @@ LOOP void update_dual(const Problem *P, int64_t start, real step, real momentum,
     const uint8_t *interior = Q.interior + start;
     real *next = Q.previous_dual + start;
     const real *dual = Q.dual + start, *before = momentum ? next : dual;
-#pragma omp simd
-    for (int t = 0; t < n; t++) {
 #define AHEAD(a) (dual[a * Q.pitch + t] \
         + momentum * (dual[a * Q.pitch + t] - before[a * Q.pitch + t]) \
         + step * difference(&Q, a, interior[t], x + t))
+#if PARTS == 2
+    real shrink[CHUNK];
+    for (int first = 0; first < AXES; first += TOGETHER) {
+#pragma omp simd
+        for (int t = 0; t < n; t++) {
+            real square = 0;
+            EACH_TOGETHER {
+                const real q = next[a * Q.pitch + t] = AHEAD(a);
+                square += q * q;
+            }
+            shrink[t] = square;
+        }
+#pragma omp simd
+        for (int t = 0; t < n; t += 2)
+            shrink[t] = shrink[t + 1] = 1 / SQRT(MAX(shrink[t] + shrink[t + 1], 1));
+#pragma omp simd
+        for (int t = 0; t < n; t++) EACH_TOGETHER next[a * Q.pitch + t] *= shrink[t];
+    }
+#else
+#pragma omp simd
+    for (int t = 0; t < n; t++) {
         const real q0 = AHEAD(0), q1 = AXES > 1 ? AHEAD(1) : 0, q2 = AXES > 2 ? AHEAD(2) : 0;
         const real square = q0 * q0 + q1 * q1 + q2 * q2;
         const real shrink = 1 / SQRT(MAX(square, 1));
@@ -158,6 +186,7 @@ LOOP void update_dual(const Problem *P, int64_t start, real step, real momentum,
             next[a * Q.pitch + t] = ISOTROPIC ? q * shrink : clamp(q, -1, 1);
         }
     }
+#endif
 }
 
 /* z = v - weight K^T dual / diagonal, at entry t. */
@@ -185,7 +214,8 @@ LOOP void finish_step(const Problem *P, int64_t chunk, const double *multiplier)
     const Problem Q = *P;
     const int64_t start = chunk * CHUNK;
     const int n = length(P, start);
-    const real lower = Q.lower, upper = Q.upper, *v = Q.v + start;
+    BOUNDS(&Q);
+    const real *v = Q.v + start;
     real *z = Q.previous_z + start;
     double *sums = memset(Q.partial + chunk * Q.rank, 0, Q.rank * sizeof(double));
     if (!Q.rank || Q.rank > 4) shift(P, start, Q.previous_dual, Q.previous_z);
@@ -195,7 +225,7 @@ LOOP void finish_step(const Problem *P, int64_t chunk, const double *multiplier)
         real y[CHUNK];
         mix_rest(P, start, multiplier, memcpy(y, z, n * sizeof(real)));
 #pragma omp simd
-        for (int t = 0; t < n; t++) y[t] = clamp(mix(&f, t, y[t]), lower, upper) - v[t];
+        for (int t = 0; t < n; t++) y[t] = clamp(mix(&f, t, y[t]), LOWER, UPPER) - v[t];
         add_products(P, start, n, Q.rank, y, sums);
         return;
     }
@@ -203,7 +233,7 @@ LOOP void finish_step(const Problem *P, int64_t chunk, const double *multiplier)
 #pragma omp simd reduction(+ : s0, s1, s2, s3)
     for (int t = 0; t < n; t++) {
         const real next = shifted(&Q, Q.previous_dual, start + t);
-        const real change = clamp(mix(&f, t, next), lower, upper) - v[t];
+        const real change = clamp(mix(&f, t, next), LOWER, UPPER) - v[t];
         s0 += f.u[0][t] * change;
         s1 += f.u[1][t] * change;
         s2 += f.u[2][t] * change;
@@ -253,13 +283,14 @@ typedef struct {
 LOOP void add_free_gram(const Problem *P, int64_t start, double *gram)
 {
     const int n = length(P, start);
-    const real lower = P->lower, upper = P->upper, *x = P->x + start;
+    BOUNDS(P);
+    const real *x = P->x + start;
     const real *u0 = factor(P, 0, start), *u1 = factor(P, 1, start);
     const real *u2 = factor(P, 2, start), *u3 = factor(P, 3, start);
     real aa = 0, ba = 0, bb = 0, ca = 0, cb = 0, cc = 0, da = 0, db = 0, dc = 0, dd = 0;
 #pragma omp simd reduction(+ : aa, ba, bb, ca, cb, cc, da, db, dc, dd)
     for (int t = 0; t < n; t++) {
-        const real inside = (x[t] > lower) & (x[t] < upper);
+        const real inside = (x[t] > LOWER) & (x[t] < UPPER);
         const real a = inside * u0[t], b = inside * u1[t], c = inside * u2[t], d = inside * u3[t];
         aa += a * a;
         ba += b * a, bb += b * b;
@@ -275,7 +306,8 @@ static void linearise_chunk(const Problem *P, int64_t start, const void *argumen
 {
     const Point *point = argument;
     const int n = length(P, start);
-    const real lower = P->lower, upper = P->upper, *v = P->v + start;
+    BOUNDS(P);
+    const real *v = P->v + start;
     real *x = P->x + start, y[CHUNK], distance = 0;
     primal(P, start, point->momentum, point->multiplier, x);
 #pragma omp simd reduction(+ : distance)
@@ -289,7 +321,7 @@ static void linearise_chunk(const Problem *P, int64_t start, const void *argumen
     for (int64_t i = 4; i < P->rank; i++) {
         const real *u = factor(P, i, start);
 #pragma omp simd
-        for (int t = 0; t < n; t++) y[t] = u[t] * ((x[t] > lower) & (x[t] < upper));
+        for (int t = 0; t < n; t++) y[t] = u[t] * ((x[t] > LOWER) & (x[t] < UPPER));
         add_products(P, start, n, i + 1, y, sums + 1 + P->rank * (1 + i));
     }
 }
@@ -300,6 +332,27 @@ static void penalty_chunk(const Problem *P, int64_t start, const void *unused, d
     const int64_t end = start + length(P, start);
     real norm = 0, slack = 0;
     (void)unused;
+#if PARTS == 2
+    real square[CHUNK], pairing[CHUNK];
+    for (int first = 0; first < AXES; first += TOGETHER) {
+#pragma omp simd
+        for (int64_t t = start; t < end; t++) {
+            real squares = 0, products = 0;
+            EACH_TOGETHER {
+                const real d = difference(&Q, a, Q.interior[t], Q.x + t);
+                squares += d * d;
+                products += d * Q.dual[a * Q.pitch + t];
+            }
+            square[t - start] = squares, pairing[t - start] = products;
+        }
+#pragma omp simd reduction(+ : norm, slack)
+        for (int64_t t = 0; t < end - start; t += 2) {
+            const real size = SQRT(square[t] + square[t + 1]);
+            norm += size;
+            slack += size - pairing[t] - pairing[t + 1];
+        }
+    }
+#else
 #pragma omp simd reduction(+ : norm, slack)
     for (int64_t t = start; t < end; t++) {
         real size = 0, pairing = 0;
@@ -312,6 +365,7 @@ static void penalty_chunk(const Problem *P, int64_t start, const void *unused, d
         norm += size;
         slack += size - pairing;
     }
+#endif
     sums[0] += norm;
     sums[1] += (double)norm - slack;
 }

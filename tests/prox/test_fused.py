@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 
-from bqnpm_torch.prox import Box, LowRankMetric, TotalVariation, weighted_prox
+from bqnpm_torch.prox import Box, LowRankMetric, TotalVariation, _compiled, weighted_prox
 from bqnpm_torch.prox._fused import fused_passes
 from bqnpm_torch.prox._passes import TorchPasses
 
@@ -31,14 +31,28 @@ def set_threads():
 
 
 @pytest.mark.parametrize(
-    ("dtype", "isotropic"), [(torch.float32, True), (torch.float64, True), (torch.float64, False)]
+    ("dtype", "isotropic"),
+    [
+        (torch.float32, True),
+        (torch.float64, True),
+        (torch.float64, False),
+        (torch.complex64, True),
+        (torch.complex128, False),
+    ],
 )
 @pytest.mark.parametrize(("rank", "sign"), [(0, 1), (3, -1), (9, 1)])
 @pytest.mark.parametrize(("shape", "options"), LAYOUTS, ids=str)
-def test_every_pass_matches_torch(shape, options, rank, sign, dtype, isotropic, random_metric):
+def test_every_pass_matches_torch(
+    shape, options, rank, sign, dtype, isotropic, random_metric, monkeypatch
+):
     v = torch.randn(shape, dtype=dtype)
     prior = TotalVariation(0.4, isotropic, **options)
-    problem = v, random_metric(v, rank, sign), prior, Box(-0.5, 1.0)
+    problem = (
+        v,
+        random_metric(v, rank, sign),
+        prior,
+        Box(*(-0.5 + 0j, 1 + 2j) if v.is_complex() else (-0.5, 1.0)),
+    )
     dual = prior.project(prior.transform(torch.randn_like(v)))
     multipliers = torch.randn(2, rank, dtype=torch.float64)
     inverse_jacobian = torch.rand(rank, rank, dtype=torch.float64).T / 10
@@ -56,6 +70,10 @@ def test_every_pass_matches_torch(shape, options, rank, sign, dtype, isotropic, 
     error = 500 * torch.finfo(dtype).eps
     expected = run(TorchPasses(*problem))
     torch.testing.assert_close(run(fused_passes(*problem)), expected, rtol=error, atol=error)
+    monkeypatch.setenv("BQNPM_GPU_PATH", "1")
+    monkeypatch.setattr(_compiled, "_broken", {None})  # The same graphs, without compiling each.
+    on_a_gpu = run(_compiled.compiled_passes(*problem))
+    torch.testing.assert_close(on_a_gpu, expected, rtol=error, atol=error)
 
 
 @pytest.mark.parametrize("rank", [0, 4])

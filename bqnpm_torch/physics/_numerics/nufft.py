@@ -1,11 +1,15 @@
 """The Fourier transform of a volume at arbitrary frequencies."""
 
+import functools
+import importlib.util
 import math
+import sys
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from bqnpm_torch.physics._numerics.tensors import along, store
+from bqnpm_torch.physics._numerics.tensors import along, cis, store
 from bqnpm_torch.physics.grid import centred
 
 # These give a relative error below 6e-4.
@@ -15,6 +19,10 @@ _SHARPNESS = 0.97 * math.pi * _WIDTH * (1 - 0.5 / _OVERSAMPLING)
 # Stencil entries handled at once: what stays in a CPU's cache, or what keeps a GPU busy.
 _TAPS_CPU = 1 << 18
 _TAPS_GPU = 1 << 24
+# FINUFFT interpolates faster, and our matrix products transform faster. It wins once the stencils
+# have this many entries per voxel.
+_CROWDED = 2
+_FINUFFT_TOL = 3e-4
 
 
 class FourierSampler(nn.Module):
@@ -31,7 +39,7 @@ class FourierSampler(nn.Module):
 
     def __init__(self, shape: tuple[int, ...], band: float, dtype: torch.dtype | None) -> None:
         super().__init__()
-        self._band = band
+        self._shape, self._band = shape, band
         self._steps = [2 * math.pi / (_OVERSAMPLING * n) for n in shape]
         self._nodes = [2 * math.ceil(band / step + _WIDTH / 2) + 1 for step in self._steps]
         quadrature = centred(200) * _WIDTH / 200
@@ -45,6 +53,10 @@ class FourierSampler(nn.Module):
         store(self, dtype, _offsets=offsets[:, None])
 
     def forward(self, volumes: Tensor, frequencies: Tensor) -> Tensor:
+        if self._suits_finufft(volumes, frequencies):
+            plan, shift = self._plan(2, frequencies[0])
+            modes = volumes[0].to(shift.dtype).resolve_conj().contiguous().numpy()
+            return torch.from_numpy(plan.execute(modes)).mul_(shift)[None]
         for axis in range(1, volumes.ndim):
             volumes = along(self.get_buffer(f"_axis{axis}"), volumes, axis)
         spectrum = _hartley_to_fourier(volumes).flatten(1)
@@ -59,6 +71,10 @@ class FourierSampler(nn.Module):
 
     def transposed(self, samples: Tensor, frequencies: Tensor, real: bool = False) -> Tensor:
         """Apply the transpose; with ``real``, return its real part alone, for half the work."""
+        if self._suits_finufft(samples, frequencies):
+            plan, shift = self._plan(1, frequencies[0])
+            volumes = torch.from_numpy(plan.execute((samples[0] * shift).numpy()))[None]
+            return volumes.real.contiguous() if real else volumes
         spectrum = samples.new_zeros(len(samples), math.prod(self._nodes))
         for values, block in zip(self._blocks(samples), self._blocks(frequencies), strict=True):
             index, weights = self._stencil(block)
@@ -70,6 +86,21 @@ class FourierSampler(nn.Module):
         for axis in reversed(range(1, volumes.ndim)):
             volumes = along(self.get_buffer(f"_axis{axis}").T, volumes, axis)
         return volumes
+
+    def _suits_finufft(self, values: Tensor, frequencies: Tensor) -> bool:
+        crowded = frequencies.shape[1] * len(self._offsets) > _CROWDED * math.prod(self._shape)
+        plain = values.is_cpu and not values.requires_grad
+        return plain and len(values) == 1 and crowded and _finufft() is not None
+
+    def _plan(self, kind: int, frequencies: Tensor) -> tuple[Any, Tensor]:
+        """Return FINUFFT's plan, and the factor that moves its origin to the grid's centre."""
+        points = frequencies.clamp(-self._band, self._band).T.contiguous()
+        precision = "complex64" if points.dtype == torch.float32 else "complex128"
+        # Its threads would add in an order that differs from run to run.
+        options = {"eps": _FINUFFT_TOL, "isign": -1, "nthreads": 1, "upsampfac": 1.25}
+        plan = _finufft().Plan(kind, self._shape, dtype=precision, **options)
+        plan.setpts(*points.numpy())
+        return plan, cis(points.new_tensor([-0.5 * (1 - n % 2) for n in self._shape]) @ points)
 
     def _blocks(self, points: Tensor) -> tuple[Tensor, ...]:
         taps = _TAPS_CPU if points.is_cpu else _TAPS_GPU
@@ -90,6 +121,13 @@ class FourierSampler(nn.Module):
             weights.append(weight[:, :, None].to(weight.dtype.to_complex()))
             corner = corner * m + (first.long() + m // 2)
         return (corner + self._offsets).flatten(1), weights
+
+
+@functools.cache
+def _finufft() -> Any:
+    """On macOS its OpenMP library and torch's cannot both be loaded, so only Linux uses it."""
+    usable = sys.platform == "linux" and importlib.util.find_spec("finufft")
+    return importlib.import_module("finufft") if usable else None
 
 
 def _hartley_to_fourier(spectrum: Tensor) -> Tensor:

@@ -45,7 +45,9 @@ class Sweep:
         self._thickness = depth = grid.aspect
         self._thin = wavenumber * depth <= _THIN_RAD
         others = [axis for axis in range(grid.ndim) if axis != self._axis]
-        self._padded = [next_fast_len(math.ceil(_PADDING[grid.ndim] * grid.shape[a]), True) for a in others]
+        self._padded = [
+            next_fast_len(math.ceil(_PADDING[grid.ndim] * grid.shape[a]), True) for a in others
+        ]
         square = vectors.new_zeros(len(vectors), *self._padded)
         for place, (axis, n) in enumerate(zip(others, self._padded, strict=True), 1):
             across = 2 * math.pi * torch.fft.fftfreq(n, dtype=square.dtype, device=square.device)
@@ -73,7 +75,9 @@ class Sweep:
         k, depth = self._axial, self._thickness
         half = self._gain(x).mul_(depth / 2)
         if self._thin:  # cos κ − cos(κ + δ), as a product, which does not cancel.
-            return (half + k * depth).sin_().mul_(half.sin_()).mul_(4 * k / depth / (k * depth).sin())
+            return (
+                (half + k * depth).sin_().mul_(half.sin_()).mul_(4 * k / depth / (k * depth).sin())
+            )
         return _exp_i(half).mul_(half.sin_()).mul_(4 * k / depth)
 
     def slope(self, x: Tensor) -> Tensor:

@@ -1,0 +1,187 @@
+"""The solver's passes for total variation off the CPU, fused by ``torch.compile``."""
+
+import functools
+import logging
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bqnpm_torch._device import is_accelerator
+from bqnpm_torch.prox._box import Box
+from bqnpm_torch.prox._metric import LowRankMetric
+from bqnpm_torch.prox._passes import Linearisation, check_dual
+from bqnpm_torch.prox._prior import Prior, scaled_axes
+from bqnpm_torch.prox._tensors import as_real
+from bqnpm_torch.prox._total_variation import TotalVariation
+
+_log = logging.getLogger(__name__)
+
+Axes = tuple[tuple[int, float], ...]
+
+
+def compiled_passes(
+    v: Tensor, metric: LowRankMetric, prior: Prior, box: Box | None
+) -> "CompiledPasses | None":
+    """The compiled passes, or ``None`` where they do not apply."""
+    bounds = None if box is None else box._numbers(v)
+    applies = type(prior) is TotalVariation and type(v) is Tensor and (box is None or bounds)
+    if not (is_accelerator(v.device) and applies) or isinstance(metric.diagonal, Tensor):
+        return None
+    assert isinstance(prior, TotalVariation)
+    return CompiledPasses(v, metric, prior, bounds or [-math.inf] * 2 + [math.inf] * 2)
+
+
+class CompiledPasses:
+    """``Passes`` on real tensors whose last axis holds a number's one or two parts."""
+
+    def __init__(
+        self, v: Tensor, metric: LowRankMetric, prior: TotalVariation, bounds: list[float]
+    ):
+        self._complex, self._v = v.is_complex(), _parts(v)
+        diagonal, rows = metric._parts_for(v)
+        rows = self._v.new_empty(0) if rows is None else rows
+        self._rows, self._diagonal = rows.view(len(rows), *self._v.shape), float(diagonal)
+        self._form = tuple(scaled_axes(prior.dims, prior.spacing, v.ndim)), prior.isotropic
+        # Numbers go in as tensors, so that a new value needs no new kernel.
+        numbers = self._v.new_tensor([*bounds, prior.weight / diagonal, metric.sign / diagonal])
+        self._box, self._scales = numbers[:4].view(2, 2)[:, : self._v.shape[-1]], numbers[4:]
+
+    @property
+    def x(self) -> Tensor:
+        return self._whole(self._x)
+
+    @property
+    def dual(self) -> Tensor:
+        return self._whole(self._duals[1])
+
+    def start(self, dual: Tensor | None) -> None:
+        shape = (len(self._form[0]), *self._v.shape)
+        if dual is not None:
+            check_dual(dual, shape[:-1])
+        start = self._v.new_zeros(shape) if dual is None else _parts(dual).to(self._v)
+        z = _fused(_shifted)(self._v, start, self._scales, self._form[0])
+        self._duals, self._z = (start, start.clone()), (z, z.clone())
+
+    def linearise(self, multiplier: Tensor, momentum: float = 0.0) -> Linearisation:
+        z = self._z[0].lerp(self._z[1], 1 + momentum) if momentum else self._z[1]
+        problem = self._v, self._rows, self._box, self._scales
+        self._x, coordinates, gram, distance = _fused(_linearise)(z, multiplier, *problem)
+        return Linearisation(coordinates, gram / self._diagonal, distance * self._diagonal)
+
+    def ascend(
+        self, step: float, momenta: Sequence[float], multipliers: Tensor, inverse_jacobian: Tensor
+    ) -> Tensor:
+        problem = self._v, self._rows, self._box, self._scales, inverse_jacobian, *self._form
+        for rates in self._v.new_tensor([[step, 1 + momentum] for momentum in momenta]):
+            dual, z, multipliers = _fused(_step)(self._duals, self._z, multipliers, rates, *problem)
+            self._duals, self._z = (self._duals[1], dual), (self._z[1], z)
+        return multipliers
+
+    def penalty(self) -> Tensor:
+        return _fused(_penalty)(self._x, self._duals[1], *self._form)
+
+    def roughness(self) -> Tensor:
+        rough = torch.stack([_gradient(u, self._form[0]).flatten() for u in self._rows])
+        return (rough @ rough.T).double() / self._diagonal**2
+
+    def _whole(self, parts: Tensor) -> Tensor:
+        return torch.view_as_complex(parts) if self._complex else parts[..., 0]
+
+
+def _parts(x: Tensor) -> Tensor:
+    return as_real(x) if x.is_complex() else x[..., None]
+
+
+_broken: set[Callable[..., Any]] = set()
+
+
+@functools.cache
+def _fused(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile at first use. Where that fails, as without a compiler, run the same code as it is."""
+
+    def call(*arguments: Any) -> Any:
+        if not _broken:
+            try:
+                return compiled()(*arguments)
+            except Exception as error:  # The back ends raise a dozen unrelated types.
+                result = function(*arguments)  # A fault of the arguments' own is raised here.
+                _broken.add(function)
+                reason = str(error).strip().partition("\n")[0]
+                _log.warning(
+                    "torch.compile failed, so the prox runs unfused and slower: %s", reason
+                )
+                return result
+        return function(*arguments)
+
+    compiled = functools.cache(lambda: torch.compile(function, fullgraph=True))
+    return call
+
+
+def _gradient(x: Tensor, axes: Axes) -> Tensor:
+    return torch.stack([s * x.diff(dim=a, append=x.narrow(a, x.shape[a] - 1, 1)) for a, s in axes])
+
+
+def _lengths(coefficients: Tensor, isotropic: bool) -> Tensor:
+    return coefficients.square().sum((0, -1) if isotropic else -1, keepdim=True).sqrt()
+
+
+def _shifted(v: Tensor, dual: Tensor, scales: Tensor, axes: Axes) -> Tensor:
+    for index, (axis, scale) in enumerate(axes):
+        inner = dual[index].narrow(axis, 0, v.shape[axis] - 1)
+        edge = torch.zeros_like(v.narrow(axis, 0, 1))
+        v = v + scales[0] * scale * inner.diff(dim=axis, prepend=edge, append=edge)
+    return v
+
+
+def _unclamped(z: Tensor, multiplier: Tensor, rows: Tensor, scales: Tensor) -> Tensor:
+    for j in range(len(rows)):
+        z = z - scales[1] * multiplier[j].to(z.dtype) * rows[j]
+    return z
+
+
+def _coordinates(rows: Tensor, change: Tensor) -> Tensor:
+    return (rows * change).flatten(1).sum(1).double()
+
+
+def _linearise(
+    z: Tensor, multiplier: Tensor, v: Tensor, rows: Tensor, box: Tensor, scales: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    free = _unclamped(z, multiplier, rows, scales)
+    x = free.clamp(box[0], box[1])
+    gram = (rows[:, None] * rows * (x == free)).flatten(2).sum(2).double()
+    return x, _coordinates(rows, x - v), gram, (x - v).square().sum().double()
+
+
+def _step(
+    duals: tuple[Tensor, Tensor],
+    zs: tuple[Tensor, Tensor],
+    multipliers: Tensor,
+    rates: Tensor,
+    v: Tensor,
+    rows: Tensor,
+    box: Tensor,
+    scales: Tensor,
+    inverse_jacobian: Tensor,
+    axes: Axes,
+    isotropic: bool,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """One dual step, and the Newton correction that follows it."""
+    ahead = multipliers[0] + rates[1] * (multipliers[1] - multipliers[0])
+    x = _unclamped(zs[0].lerp(zs[1], rates[1]), ahead, rows, scales).clamp(box[0], box[1])
+    dual = duals[0].lerp(duals[1], rates[1]) + rates[0] * _gradient(x, axes)
+    dual = dual / _lengths(dual, isotropic).clamp(min=1)
+    z = _shifted(v, dual, scales, axes)
+    if len(rows):
+        x = _unclamped(z, ahead, rows, scales).clamp(box[0], box[1])
+        correction = (inverse_jacobian * (_coordinates(rows, x - v) - ahead)).sum(1)
+        multipliers = torch.stack([multipliers[1], ahead + correction])
+    return dual, z, multipliers
+
+
+def _penalty(x: Tensor, dual: Tensor, axes: Axes, isotropic: bool) -> Tensor:
+    coefficients = _gradient(x, axes)
+    sums = _lengths(coefficients, isotropic).sum(), (dual * coefficients).sum()
+    return torch.stack(sums).double()
