@@ -1,13 +1,10 @@
 """How much memory a problem needs, and how many subsets it can afford."""
 
 import math
-from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import Path
 
-import psutil
 import torch
 
+from bqnpm_torch._memory import free_bytes
 from bqnpm_torch.errors import InputError
 
 _MOST_SUBSETS = 64
@@ -18,7 +15,6 @@ _SMALLEST_BATCH = 1 << 14
 _SUBSET_BUDGET = 768 << 20
 # Real volumes at the peak of a gradient and a prox.
 _VOLUMES = {"lippmann_schwinger": 100, "born": 60, "rytov": 60}
-_OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def default_subsets(shape: tuple[int, ...], n_views: int) -> int:
@@ -42,11 +38,8 @@ def check_memory(
         _VOLUMES.get(model, _VOLUMES["lippmann_schwinger"]) + 6 * n_subsets
     )  # A checkpoint copies the subsets' state.
     needed = volumes * math.prod(shape) * dtype.itemsize + data_bytes
-    if device.type == "cuda":
-        free = torch.cuda.mem_get_info(device.index)[0]  # torch 2.4 refuses a bare "cuda".
-    else:
-        used = psutil.Process().memory_info().rss
-        free = min([psutil.virtual_memory().available, *(most - used for most in _quotas())])
+    # torch 2.4 refuses a bare "cuda".
+    free = torch.cuda.mem_get_info(device.index)[0] if device.type == "cuda" else free_bytes()
     if needed > free:
         size = "×".join(map(str, shape))
         linear = ", model=rytov" * (model == "lippmann_schwinger")
@@ -55,15 +48,3 @@ def check_memory(
             f"memory, and {max(free, 0) / 1e9:.1f} GB are free; use a smaller grid (data.binning, "
             f"data.crop_px, data.shape){linear} or a lower n_subsets"
         )
-
-
-def _quotas() -> Iterator[int]:
-    """Yield the limits of a container or a cluster's job, which the machine's figures omit."""
-    lines = _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else []
-    for _, controllers, path in (line.split(":", 2) for line in lines):
-        if controllers in ("", "memory"):  # Version 2 of cgroups, and version 1.
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
-            own = Path(path.lstrip("/"))
-            for group in (own, *own.parents):
-                with suppress(OSError, ValueError):  # No file, or "max".
-                    yield int((_CGROUPS / controllers / group / name).read_text())

@@ -1,9 +1,8 @@
 import pytest
 import torch
 
-from bqnpm_torch import InputError
+from bqnpm_torch import InputError, _memory
 from bqnpm_torch.recon import reconstruct
-from bqnpm_torch.run import _memory
 
 
 @pytest.mark.parametrize(
