@@ -3,7 +3,7 @@
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from bqnpm_torch.errors import InputError
@@ -14,14 +14,26 @@ PathLike = str | os.PathLike[str]
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a scratch path beside ``path``, which replaces it if the block ends without error."""
+    with scratch_beside(path) as scratch:
+        yield scratch
+        flush(scratch)
+        scratch.replace(path)
+
+
+@contextmanager
+def scratch_beside(path: Path) -> Iterator[Path]:
+    """Yield an unused path on the disk of ``path``, and remove what is left there."""
     scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
         yield scratch
-        with scratch.open("rb+") as written:
-            os.fsync(written.fileno())
-        scratch.replace(path)
     finally:
-        scratch.unlink(missing_ok=True)
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def flush(path: Path) -> None:
+    with path.open("rb+") as written:
+        os.fsync(written.fileno())
 
 
 def as_path(path: PathLike) -> Path:
@@ -33,9 +45,9 @@ def as_path(path: PathLike) -> Path:
 def existing_file(path: PathLike) -> Path:
     """Return ``path`` if it is a file with content that can be opened."""
     path = as_path(path)
-    if path.is_dir():
+    if os.path.isdir(path):  # Unlike pathlib, it takes a name that is too long.
         raise InputError(f"{path} is a folder, not a file")
-    if not path.exists():
+    if not os.path.exists(path):
         raise InputError(f"{path}: no such file")
     if not os.access(path, os.R_OK):
         raise InputError(f"{path}: no permission to read it")

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bqnpm_torch._files import atomic, decoding, existing_file
+from bqnpm_torch._files import decoding, existing_file
 from bqnpm_torch.errors import InputError
+from bqnpm_torch.run._saving import newest, saving
 
 CHECKPOINT = "checkpoint.pt"
 _VERSION = 2
@@ -42,12 +43,12 @@ class RunState:
     warnings: list[str] = field(default_factory=list)
 
     def save(self, folder: Path) -> None:
-        with atomic(folder / CHECKPOINT) as scratch:
+        with saving(folder / CHECKPOINT) as scratch:
             torch.save({"version": _VERSION, **vars(self)}, scratch)
 
     @classmethod
     def load(cls, folder: Path, device: str | torch.device) -> "RunState":
-        path = existing_file(folder / CHECKPOINT)
+        path = existing_file(newest(folder / CHECKPOINT))
         with decoding(path, "a checkpoint"):
             saved = torch.load(path, map_location=device, weights_only=True)
             if (version := saved.pop("version")) > _VERSION:

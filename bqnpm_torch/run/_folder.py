@@ -4,6 +4,7 @@ import csv
 import json
 import shutil
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -11,11 +12,11 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from bqnpm_torch._files import atomic
 from bqnpm_torch.errors import InputError
 from bqnpm_torch.run._checkpoint import CHECKPOINT
 from bqnpm_torch.run._pictures import misfit_figure, slices_figure
 from bqnpm_torch.run._result import Result, write_result
+from bqnpm_torch.run._saving import newest, rescue, saving
 
 CONFIG = "config.yaml"
 _PRODUCTS = (
@@ -46,26 +47,29 @@ def prepare_folder(folder: Path, config: str | None) -> None:
         aside.mkdir(parents=True)
         for name in (*_PRODUCTS, CONFIG):
             if (folder / name).exists():
-                shutil.copy2(folder / name, aside)
+                with saving(aside / name) as scratch:
+                    shutil.copy2(newest(folder / name), scratch)
     folder.mkdir(parents=True, exist_ok=True)
     for leftover in folder.glob(f".{CHECKPOINT}.*.partial"):  # Of a run killed as it was saving.
-        leftover.unlink()
+        with suppress(OSError):
+            leftover.unlink()
     if config is not None:
-        with atomic(folder / CONFIG) as scratch:
+        with saving(folder / CONFIG) as scratch:
             scratch.write_text(config, encoding="utf-8")
 
 
 def write_products(folder: Path, result: Result) -> None:
     """Write every file of a result, the volume first and the summary last."""
-    write_result(folder / "result.h5", result)
+    if moved := rescue(folder / "result.h5", lambda path: write_result(path, result)):
+        result.summary["warnings"] += moved
     _write_tiff(folder / "result.ome.tif", result)
     misfits = enumerate(result.misfit_per_view.tolist())
     _write_table(folder / "misfit_per_view.csv", ("view", "misfit"), misfits)
     for name, draw in ("slices.png", slices_figure), ("misfit_per_view.png", misfit_figure):
-        with atomic(folder / name) as scratch:
+        with saving(folder / name) as scratch:
             draw(result).savefig(scratch, format="png", dpi=110)
     write_history(folder, result.history)
-    with atomic(folder / "summary.json") as scratch:
+    with saving(folder / "summary.json") as scratch:
         scratch.write_text(json.dumps({"version": _VERSION} | result.summary, indent=2) + "\n")
 
 
@@ -75,7 +79,7 @@ def write_history(folder: Path, history: list[dict[str, float]]) -> None:
 
 
 def _write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    with atomic(path) as scratch, scratch.open("w", newline="") as file:
+    with saving(path) as scratch, scratch.open("w", newline="") as file:
         csv.writer(file, lineterminator="\n").writerows([header, *rows])
 
 
@@ -86,7 +90,7 @@ def _write_tiff(path: Path, result: Result) -> None:
     metadata: dict[str, Any] = {"axes": axes, "Name": "refractive index"}
     for axis in axes:
         metadata |= {f"PhysicalSize{axis}": micrometres, f"PhysicalSize{axis}Unit": "µm"}
-    with atomic(path) as scratch:
+    with saving(path) as scratch:
         tifffile.imwrite(
             scratch,
             volume,
