@@ -8,14 +8,15 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
+from pathlib import Path
 
+import h5py
 import numpy as np
 import torch
 from torch import Tensor
 
 from bqnpm_torch._checks import check_numbers
 from bqnpm_torch._files import cache_folder
-from bqnpm_torch.data._readers.fields import read_fields
 from bqnpm_torch.data._readers.hdf5 import write_fields
 from bqnpm_torch.data.measurement import FieldStack
 from bqnpm_torch.data.phantom import phantom
@@ -116,27 +117,39 @@ class Simulation:
             for name, value in dataclasses.asdict(self).items()
         }
         key = hashlib.sha256(json.dumps([_CACHE_VERSION, settings]).encode()).hexdigest()[:16]
-        path = cache_folder() / f"simulation-{key}.h5"
-        if path.exists():
-            try:
-                return read_fields(path)
-            except InputError as error:
-                _log.warning("Simulating again, as the cached file is unusable: %s", error)
+        name = f"simulation-{key}.h5"
+        try:
+            return self._from_cache(cache_folder() / name)
+        except FileNotFoundError:
+            pass
+        except Exception as error:  # h5py raises a dozen unrelated types on a damaged file.
+            _log.warning("Simulating again, as the cached file is unusable: %s", error)
         stack = self._simulate(device)
         try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            write_fields(path, stack)
-        except OSError as error:
+            cache_folder().mkdir(parents=True, exist_ok=True)
+            write_fields(cache_folder() / name, stack)
+        except (OSError, RuntimeError) as error:  # The latter where there is no home folder.
             _log.warning("The simulation was not cached: %s", error)
         return stack
+
+    def _from_cache(self, path: Path) -> FieldStack:
+        """Take only the pixels, which have a checksum. All else follows from the settings."""
+        shape = (self.n_views, *(self.image_size,) * (len(self.shape) - 1))
+        with h5py.File(path, "r") as file:
+            stored = file["field"]
+            if stored.shape != shape or not stored.fletcher32 or not (field := stored[()]).all():
+                raise OSError(f"{path} is damaged")
+        return self._stack(field)
+
+    def _directions(self) -> Tensor:
+        return illumination_cone(self.n_views, math.radians(self.half_angle_deg), len(self.shape))
 
     def _simulate(self, device: torch.device | str) -> FieldStack:
         index = self._fine_index()
         _log.info("Simulating %d views on a grid of %s", self.n_views, tuple(index.shape))
-        directions = illumination_cone(self.n_views, math.radians(self.half_angle_deg), index.ndim)
         camera = ScannedIllumination(
             Grid(tuple(index.shape), self.voxel_size_m / self.refinement),
-            directions,
+            self._directions(),
             wavelength_m=self.wavelength_m,
             medium_index=self.medium_index,
             image_shape=(self.image_size,) * (index.ndim - 1),
@@ -149,11 +162,14 @@ class Simulation:
         if model.work.unconverged_solves:
             raise InputError(f"the simulation does not converge at peak_index={self.peak_index}")
         images = camera.to_pixels(data, torch.arange(self.n_views, device=device))
+        return self._stack((1 + images).cpu().numpy())
+
+    def _stack(self, field: np.ndarray) -> FieldStack:
         return FieldStack(
-            field=(1 + images).cpu().numpy(),
+            field=field,
             wavelength_m=self.wavelength_m,
             pixel_size_m=self.voxel_size_m,
             medium_index=self.medium_index,
-            illumination=directions.numpy(),
+            illumination=self._directions().numpy(),
             na=self.na,
         )

@@ -8,11 +8,12 @@ import logging
 import os
 import platform
 import shlex
+import shutil
 import subprocess
 import tempfile
 from pathlib import Path
 
-from bqnpm_torch._files import cache_folder
+from bqnpm_torch._files import atomic, cache_folder
 
 _SOURCE = Path(__file__).with_name("total_variation.c")
 _FLAGS = ("-std=c11", "-O2", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast")
@@ -22,6 +23,8 @@ _TUNINGS = (
     ("-fopenmp",),
     ("-fopenmp-simd",),
 )
+# The cache cannot be read or written, or there is no home folder.
+_NO_CACHE = (OSError, RuntimeError)
 
 _log = logging.getLogger(__name__)
 
@@ -38,14 +41,7 @@ def load_kernel(**macros: str | int) -> ctypes.CDLL | None:
 def _load(compiler: str, cache: str | None, definitions: tuple[str, ...]) -> ctypes.CDLL | None:
     for tuning in _TUNINGS:
         try:
-            command = [*shlex.split(compiler), *_FLAGS, *tuning, *definitions]
-            key = hashlib.sha256(_SOURCE.read_bytes() + repr((command, _processor())).encode())
-            name = f"tv-{key.hexdigest()[:20]}.so"
-            try:
-                return _load_or_build(command, cache_folder() / name)
-            except (OSError, RuntimeError):  # the cache is unwritable, or there is no home
-                with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-                    return _load_or_build(command, Path(folder) / name)
+            return _load_or_build([*_words(compiler), *_FLAGS, *tuning, *definitions])
         except (OSError, ValueError, subprocess.SubprocessError) as error:
             _log.info("no fused TV kernel with %s: %s", " ".join(tuning), error)
     _log.warning(
@@ -56,17 +52,38 @@ def _load(compiler: str, cache: str | None, definitions: tuple[str, ...]) -> cty
     return None
 
 
-def _load_or_build(command: list[str], library: Path) -> ctypes.CDLL:
-    with contextlib.suppress(OSError):  # not built yet, or damaged
-        return ctypes.CDLL(str(library))
-    library.parent.mkdir(parents=True, exist_ok=True)
-    # Build aside and rename, so that processes which start together never load half a file.
-    with tempfile.TemporaryDirectory(dir=library.parent) as folder:
-        built = Path(folder) / library.name
+def _words(compiler: str) -> list[str]:
+    """Split ``CC`` as a shell would, but keep the spaces and backslashes of a Windows path."""
+    if shutil.which(compiler):
+        return [compiler]
+    lexer = shlex.shlex(compiler, posix=True)
+    lexer.whitespace_split, lexer.commenters = True, ""
+    lexer.escape = "\\" if "\\ " in compiler else ""
+    return list(lexer)
+
+
+def _load_or_build(command: list[str]) -> ctypes.CDLL:
+    # Loading a library that was cut short kills the process, so its name vouches for its bytes.
+    key = _digest(_SOURCE.read_bytes() + repr((command, _processor())).encode())
+    with contextlib.suppress(*_NO_CACHE):
+        for library in cache_folder().glob(f"tv-{key}-*.so"):
+            if library.stem.endswith(_digest(library.read_bytes())):
+                return ctypes.CDLL(str(library))
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        built = Path(folder, "tv.so")
         arguments = [*command, "-shared", "-fPIC", str(_SOURCE), "-o", str(built), "-lm"]
         subprocess.run(arguments, check=True, capture_output=True, timeout=120)
-        built.replace(library)
-    return ctypes.CDLL(str(library))
+        with contextlib.suppress(*_NO_CACHE):
+            library = cache_folder() / f"tv-{key}-{_digest(built.read_bytes())}.so"
+            library.parent.mkdir(parents=True, exist_ok=True)
+            with atomic(library) as scratch:
+                shutil.copy(built, scratch)
+            return ctypes.CDLL(str(library))
+        return ctypes.CDLL(str(built))
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:20]
 
 
 def _processor() -> str:

@@ -64,12 +64,26 @@ def test_fields_are_cached_by_their_settings(simulations):
     assert len(simulations) == 2
 
 
-def test_a_damaged_cache_is_simulated_again(simulations, tmp_path):
+def test_a_damaged_cache_never_changes_the_fields(simulations, tmp_path):
     first = SMALL.fields()
     (path,) = tmp_path.glob("bqnpm-torch/*.h5")
-    path.write_bytes(path.read_bytes()[:500])
-    assert np.array_equal(SMALL.fields().field, first.field)
-    assert len(simulations) == 2
+    whole = path.read_bytes()
+    for spoilt in (first.field[2, :4].tobytes(), np.float64(SMALL.medium_index).tobytes(), whole):
+        assert spoilt in whole
+        path.write_bytes(whole.replace(spoilt, bytes([spoilt[0] ^ 1]) + spoilt[1:500]))
+        again = SMALL.fields()
+        assert np.array_equal(again.field, first.field)
+        assert again.medium_index == SMALL.medium_index
+    assert len(simulations) == 3
+
+
+def test_fields_need_no_cache(tmp_path, monkeypatch):
+    expected = SMALL.fields(cache=False).field
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
+    assert np.array_equal(SMALL.fields().field, expected)
+    monkeypatch.setenv("XDG_CACHE_HOME", "~nobody-of-this-name")
+    assert np.array_equal(SMALL.fields().field, expected)
 
 
 @pytest.mark.parametrize(

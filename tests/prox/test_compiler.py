@@ -68,6 +68,28 @@ def test_concurrent_builds_leave_one_library_that_is_reused_or_repaired(cache, k
     subprocess.run(command, check=True)
     assert library.stat().st_mtime_ns == built
 
-    library.write_text("damaged")
-    check_solves()
-    assert library.stat().st_size > 1000
+    whole = library.read_bytes()
+    library.write_bytes(whole[: len(whole) // 3])  # Loading this would be a bus error.
+    subprocess.run(command, check=True)
+    assert library.read_bytes() == whole
+
+
+@pytest.mark.parametrize(
+    ("compiler", "words"),
+    [
+        (r"C:\tools\gcc.exe", [r"C:\tools\gcc.exe"]),
+        (r'"C:\Program Files\gcc.exe" -m64', [r"C:\Program Files\gcc.exe", "-m64"]),
+        (r"ccache /my\ tools/cc", ["ccache", "/my tools/cc"]),
+    ],
+)
+def test_the_compilers_path_arrives_whole(compiler, words, monkeypatch):
+    def absent(arguments, **options):
+        calls.append(arguments)
+        raise FileNotFoundError
+
+    calls = []
+    monkeypatch.delenv("BQNPM_NATIVE", raising=False)
+    monkeypatch.setenv("CC", compiler)
+    monkeypatch.setattr(subprocess, "run", absent)
+    assert _compiler.load_kernel(**MACROS) is None
+    assert calls[0][: len(words) + 1] == [*words, "-std=c11"]
