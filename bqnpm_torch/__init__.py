@@ -4,7 +4,7 @@ The optimizers and priors here need torch alone. Diffraction tomography is in
 :mod:`bqnpm_torch.physics`, :mod:`bqnpm_torch.data` and :mod:`bqnpm_torch.recon`.
 """
 
-from bqnpm_torch.errors import ConvergenceWarning, InputError
+from bqnpm_torch.errors import ConvergenceWarning, DataWarning, InputError
 from bqnpm_torch.optim import ASPM, BQNPM, SQNPM, SubsetSampler
 from bqnpm_torch.prox import (
     L1,
@@ -25,6 +25,7 @@ __all__ = [
     "SQNPM",
     "Box",
     "ConvergenceWarning",
+    "DataWarning",
     "HessianSchatten",
     "InputError",
     "LowRankMetric",

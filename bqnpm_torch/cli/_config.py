@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from bqnpm_torch.data import Simulation, read_fresnel
+from bqnpm_torch.data._readers.keys import VIEWS
 from bqnpm_torch.errors import InputError
 from bqnpm_torch.recon.api import reconstruct
 from bqnpm_torch.recon.settings import ModelSettings
@@ -21,7 +22,6 @@ _PLAIN_KEYS = (
     *("loss", "smoothing", "device", "max_passes", "max_iterations", "checkpoint_seconds"),
     *("monitor_every", "diagnostics", "progress"),
 )
-_FILE_OR_VALUES = ("rotation_rad", "rotation_deg", "illumination")
 
 
 def run_config(config: dict[str, Any], /, **options: Any) -> Result:
@@ -51,7 +51,7 @@ def absolute_paths(data: dict[str, Any]) -> dict[str, Any]:
 
     def anchored(key: str, value: Any) -> Any:
         named = key.endswith("path") and value is not None
-        if named or (key in _FILE_OR_VALUES and isinstance(value, str)):
+        if named or (key in VIEWS and isinstance(value, str)):
             return os.path.abspath(os.path.expanduser(str(value)))
         return value
 

@@ -15,7 +15,8 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from bqnpm_torch.cli._config import CONFIG_VERSION, absolute_paths, run_config
-from bqnpm_torch.errors import ConvergenceWarning, InputError
+from bqnpm_torch.cli._paths import uninterpolated, with_plain_paths
+from bqnpm_torch.errors import ConvergenceWarning, DataWarning, InputError
 from bqnpm_torch.recon.settings import resolve_device
 from bqnpm_torch.run._checkpoint import CHECKPOINT
 from bqnpm_torch.run._folder import CONFIG
@@ -25,6 +26,7 @@ from bqnpm_torch.run._result import Result
 _log = logging.getLogger("bqnpm_torch")
 
 
+@with_plain_paths
 @hydra.main(config_path="pkg://bqnpm_torch.configs", config_name="config", version_base="1.3")
 def main(config: DictConfig) -> None:
     """Run one reconstruction. Bad input ends it with one line and a non-zero exit code."""
@@ -34,6 +36,7 @@ def main(config: DictConfig) -> None:
     offered = Path(HydraConfig.get().runtime.output_dir)
     try:
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            warnings.simplefilter("ignore", DataWarning)  # The log has them.
             folder, result = _run(config, offered)
     except (InputError, OSError, MemoryError, OmegaConfBaseException) as error:
         sys.exit(f"error: {(str(error) or 'out of memory').splitlines()[0]}")
@@ -60,7 +63,7 @@ def _run(config: DictConfig, folder: Path) -> tuple[Path, Result]:
             resume = None
     values = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
     values |= {"data": absolute_paths(values["data"]), "resume": None}
-    text = OmegaConf.to_yaml({"version": CONFIG_VERSION} | values)
+    text = OmegaConf.to_yaml(uninterpolated({"version": CONFIG_VERSION} | values))
     with launched_group(resolve_device(values["device"])) as device:
         return folder, run_config(values, device=device, output=folder, resume=resume, config=text)
 

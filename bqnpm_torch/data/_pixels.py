@@ -1,18 +1,19 @@
 """Which pixels of a stack of images can be used, and what stands in for the others."""
 
 import numpy as np
-from scipy import ndimage
 
 
 def usable(field: np.ndarray) -> np.ndarray:
-    """Mark the pixels that have a phase: those that are finite and not zero."""
-    return np.isfinite(field) & (field != 0)
+    """Mark the pixels that are finite and, in a complex field, have a phase: they are not zero."""
+    return np.isfinite(field) & (field != 0) if np.iscomplexobj(field) else np.isfinite(field)
 
 
 def fill_from_neighbours(field: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """Give each invalid pixel the nearest valid value of its view, or 1 if there is none."""
     if valid.all():
         return field
+    from scipy import ndimage  # Slow to import, and seldom needed.
+
     filled = field.copy()
     for view, keep in zip(filled, valid, strict=True):
         if not keep.any():

@@ -1,8 +1,9 @@
 """What an instrument recorded, in SI units and the ``exp(−iωt)`` convention."""
 
+import dataclasses
 import logging
 import math
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 
 import numpy as np
 
@@ -16,17 +17,39 @@ _PIXEL_IN_WAVELENGTHS = (1 / 64, 30.0)
 _MOST_TURNS = 4
 
 
+@dataclass(frozen=True)
+class _Origin:
+    """How a stack came from its file.
+
+    Attributes:
+        views: Each view's number in the file, from 0.
+        left_out: The numbers of the frames that had no valid pixel.
+        conjugated: Whether the user set ``conjugate``.
+        warnings: The reader's, each one sentence with a cause and a remedy.
+    """
+
+    views: tuple[int, ...]
+    left_out: tuple[int, ...] = ()
+    conjugated: bool = False
+    warnings: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True, kw_only=True)
 class FieldStack:
-    """Camera fields of one sample, one per view.
+    """Camera fields or intensities of one sample, one per view.
 
     Exactly one of ``rotation_rad`` and ``illumination`` says how the views differ. Pixels that
-    are zero or not finite are masked, and their count is logged. Values that cannot be right,
-    such as degrees for radians, raise an ``InputError``.
+    are not finite, or are zero in a field, are masked, and their count is logged. Values that
+    cannot be right, such as degrees for radians, raise an ``InputError``.
+
+    ``dataclasses.replace`` keeps a stack of intensities one: a new ``field`` gives them as its
+    squared amplitude, unless it comes with ``intensity=None``.
 
     Attributes:
         field: Total field divided by the background; complex, ``(views, y, x)`` for a 3D sample
             and ``(views, x)`` for a 2D one. Pixel ``(n − 1) / 2`` lies on the optical axis, z.
+        intensity: In place of ``field``: real images divided by the background. Values below zero
+            become zero. ``field`` is then their square root, as complex64.
         wavelength_m: Vacuum wavelength.
         pixel_size_m: Pixel pitch, at the sample.
         medium_index: Refractive index of the immersion medium.
@@ -34,13 +57,17 @@ class FieldStack:
             along ``(z, x) = (cos φ, −sin φ)`` in the sample's frame.
         tilt_rad: Tilt of the rotation axis from the image's y axis towards z.
         illumination: Unit wave vectors, ``(views, 3)`` as z, y, x or ``(views, 2)`` as z, x.
+            Only for intensities may they lie outside ``na``.
         focus_m: Distance along z from the volume's centre to the plane of the fields.
         na: Numerical aperture of the objective; ``None`` keeps every propagating wave.
         mask: ``True`` where a pixel is valid; the shape of ``field``, or of one view.
         phase_only: Whether the amplitude is to be ignored.
+        origin: From ``read_fields``: the file's numbers of the ``views`` and of those
+            ``left_out``, whether it was ``conjugated``, and the ``warnings``. It is not saved.
     """
 
-    field: np.ndarray
+    field: np.ndarray = None  # type: ignore[assignment]  # It is never None once made.
+    intensity: np.ndarray | None = None
     wavelength_m: float
     pixel_size_m: float
     medium_index: float
@@ -51,9 +78,12 @@ class FieldStack:
     na: float | None = None
     mask: np.ndarray | None = None
     phase_only: bool = False
+    origin: _Origin | None = dataclasses.field(default=None, compare=False, repr=False)
+    # ``replace`` hands over both field and intensity. This pair tells which of them is new.
+    _before: InitVar[tuple[object, object]] = (None, None)
 
-    def __post_init__(self) -> None:
-        self._set("field", _checked_field(self.field))
+    def __post_init__(self, _before: tuple[object, object]) -> None:
+        self._set("field", self._checked_images(*_before))
         self._check_optics()
         if (self.rotation_rad is None) == (self.illumination is None):
             raise InputError("give either rotation angles or illumination, not both or neither")
@@ -63,9 +93,32 @@ class FieldStack:
             self._set("illumination", self._checked_illumination())
         self._check_tilt()
         self._mask_bad_pixels()
+        if not np.iscomplexobj(self.field):
+            self._set(
+                "intensity", np.maximum(self.field, 0) if self.field.min() < 0 else self.field
+            )
+            self._set("field", np.sqrt(self.intensity).astype(np.complex64))  # type: ignore[arg-type]
+        self._set("_before", (self.field, self.intensity))
+        if self.origin is not None and len(self.origin.views) != len(self.field):
+            self._set("origin", None)
 
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
+
+    def _checked_images(self, old_field: object, old_intensity: object) -> np.ndarray:
+        """Return the fields, or else the intensities, which stand in for them in the checks."""
+        if self.intensity is None:
+            if self.field is None:
+                raise InputError("give either field or intensity")
+            return _checked_images("field", self.field)
+        if self.phase_only:
+            raise InputError("phase_only is set, but intensities have no phase; unset it")
+        if self.field is not None and self.field is not old_field:
+            if old_intensity is None:
+                raise InputError("give either field or intensity, not both")
+            if self.intensity is old_intensity:
+                return _checked_images("intensity", np.abs(self.field) ** 2)
+        return _checked_images("intensity", self.intensity)
 
     def _check_optics(self) -> None:
         for name in ("wavelength_m", "pixel_size_m"):
@@ -92,7 +145,7 @@ class FieldStack:
     def _check_count(self, count: int, what: str) -> None:
         shape = self.field.shape
         if count != shape[0]:
-            hint = "; if the views are the last axis, set view_axis=-1" * (count == shape[-1])
+            hint = "; the views must be the first axis" * (count == shape[-1])
             raise InputError(
                 f"the fields have {shape[0]} views, but there are {count} {what}{hint}"
             )
@@ -125,7 +178,7 @@ class FieldStack:
         if vectors[:, 0].min() <= 0:
             raise InputError(f"illumination must point along +z, in the order {axes}")
         steepest = self.medium_index * np.linalg.norm(vectors[:, 1:], axis=1).max()
-        if self.na is not None and steepest > 1.02 * self.na:
+        if self.intensity is None and self.na is not None and steepest > 1.02 * self.na:
             raise InputError(
                 f"illumination reaches an aperture of {steepest:.3g}, outside na={self.na:g}"
             )
@@ -152,13 +205,14 @@ class FieldStack:
         self._set("mask", None if mask.all() else mask)
 
 
-def _checked_field(field: np.ndarray) -> np.ndarray:
-    field = np.asarray(field)
-    if field.ndim not in (2, 3) or len(field) == 0 or min(field.shape[1:]) < 2:
-        raise InputError(f"field must be (views, y, x) or (views, x), got shape {field.shape}")
-    if not np.iscomplexobj(field):
-        raise InputError(f"field must be complex, got {field.dtype}")
-    return field
+def _checked_images(name: str, images: np.ndarray) -> np.ndarray:
+    images = np.asarray(images)
+    if images.ndim not in (2, 3) or len(images) == 0 or min(images.shape[1:]) < 2:
+        raise InputError(f"{name} must be (views, y, x) or (views, x), got shape {images.shape}")
+    kinds, wanted = ("c", "complex") if name == "field" else ("iuf", "real")
+    if images.dtype.kind not in kinds:
+        raise InputError(f"{name} must be {wanted}, got {images.dtype}")
+    return images.astype(np.result_type(images.dtype, np.float32), copy=False)
 
 
 def _broadcast_mask(mask: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -1,7 +1,6 @@
 """The complex phase of a field: the data of the Rytov approximation."""
 
 import numpy as np
-from skimage.restoration import unwrap_phase
 
 from bqnpm_torch.data._pixels import border, fill_from_neighbours, usable
 
@@ -20,8 +19,9 @@ def complex_phase(field: np.ndarray, mask: np.ndarray | None = None) -> np.ndarr
     field = np.asarray(field)
     if field.ndim not in (2, 3):
         raise ValueError(f"field must be (views, x) or (views, y, x), got shape {field.shape}")
+    field = field.astype(np.result_type(field.dtype, np.complex64), copy=False)
     valid = usable(field) if mask is None else usable(field) & np.asarray(mask, dtype=bool)
-    result = np.empty(field.shape, np.result_type(field.dtype, np.complex64))
+    result = np.empty(field.shape, field.dtype)
     edge = border(field.shape[1:])
     for index, view in enumerate(fill_from_neighbours(field, valid)):
         phase = _unwrap(np.angle(view).astype(np.float64))
@@ -35,5 +35,7 @@ def _unwrap(phase: np.ndarray) -> np.ndarray:
         return np.unwrap(phase.ravel()).reshape(phase.shape)
     if np.ptp(phase) < np.pi:
         return phase
+    from skimage.restoration import unwrap_phase  # Slow to import, and often not needed.
+
     # The algorithm breaks ties at random; a seed makes runs repeatable.
     return unwrap_phase(phase, rng=0)

@@ -1,7 +1,9 @@
 """Every format must give back the same fields, and every bad file a line that names the cause."""
 
 import os
+import re
 import tarfile
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -11,35 +13,27 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.io import savemat
 
-from bqnpm_torch.data import FieldStack, read_fields, write_fields
-from bqnpm_torch.errors import InputError
-
-RANDOM = np.random.default_rng(0)
-PHASE = 0.3 * RANDOM.standard_normal((12, 9, 14))
-AMPLITUDE = 1 + 0.1 * RANDOM.standard_normal(PHASE.shape)
-FIELD = AMPLITUDE * np.exp(1j * PHASE)
-ANGLES = np.sort(RANDOM.uniform(0, 2 * np.pi, 12))
-OPTICS = {"wavelength_m": 532e-9, "pixel_size_m": 1e-7, "medium_index": 1.333}
-SETUP = {**OPTICS, "rotation_rad": ANGLES}
-
-
-def npz(folder, **changes):
-    content = {"field": FIELD, **SETUP, **changes}
-    np.savez(folder / "data.npz", **{k: v for k, v in content.items() if v is not None})
-    return folder / "data.npz"
-
-
-def matlab_v73(path, content):
-    """As MATLAB writes it: a text block, reversed axes, and complex numbers as records."""
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, value in content.items():
-            value = np.atleast_2d(value).T
-            if np.iscomplexobj(value):
-                value = np.rec.fromarrays([value.real, value.imag], names="real,imag")
-            file[name] = value
-            file[name].attrs["MATLAB_class"] = np.bytes_("double")
-    with path.open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+from bqnpm_torch.data import (
+    FieldStack,
+    bin_pixels,
+    crop_pixels,
+    read_fields,
+    select_views,
+    write_fields,
+)
+from bqnpm_torch.errors import DataWarning, InputError
+from tests.data.samples import (
+    AMPLITUDE,
+    ANGLES,
+    FIELD,
+    OPTICS,
+    PHASE,
+    RANDOM,
+    SETUP,
+    assert_is_the_stack,
+    matlab_v73,
+    npz,
+)
 
 
 def own_hdf5(path):
@@ -52,10 +46,10 @@ def plain_hdf5(path):
         file.attrs.update(OPTICS)
 
 
-def qpimage(path):
+def qpimage(path, group=""):
     with h5py.File(path, "w") as file:
         for view, angle in enumerate(ANGLES):
-            image = file.create_group(f"qpi_{view}")
+            image = file.create_group(f"{group}qpi_{view}")
             image.attrs.update({"wavelength": 532e-9, "pixel size": 1e-7, "medium index": 1.333})
             image.attrs["angle"] = angle
             image["amplitude/raw"] = 6 * AMPLITUDE[view]
@@ -85,20 +79,25 @@ WRITERS = {
     "v7": lambda path: savemat(path, {"field": FIELD, **SETUP}, False, do_compression=True),
     "v7.3": lambda path: matlab_v73(path, {"field": FIELD, **SETUP}),
     "qpimage": qpimage,
+    "qpimage in a group": lambda path: qpimage(path, "day 1/cell/"),
     "tiff": complex_tiff,
+    "lzw": lambda path: tifffile.imwrite(path, FIELD, compression="lzw") or SETUP,
 }
-
-
-def assert_is_the_stack(stack, field=FIELD, atol=1e-12):
-    np.testing.assert_allclose(stack.field, field, atol=atol)
-    np.testing.assert_allclose(stack.rotation_rad, ANGLES, atol=1e-9)
-    assert {key: getattr(stack, key) for key in OPTICS} == pytest.approx(OPTICS, rel=1e-6)
 
 
 @pytest.mark.parametrize("kind", WRITERS)
 def test_every_format_gives_the_same_stack(tmp_path, kind):
     settings = WRITERS[kind](tmp_path / "data") or {}
     assert_is_the_stack(read_fields(tmp_path / "data", **settings))
+
+
+@pytest.mark.parametrize("kind", WRITERS)
+def test_every_format_gives_the_views_and_pixels_that_are_asked_for(tmp_path, kind):
+    settings = WRITERS[kind](tmp_path / "data") or {}
+    stack = read_fields(tmp_path / "data", view_step=5, crop_px=5, **settings)
+    np.testing.assert_allclose(stack.field, FIELD[::5, 2:7, 4:10], atol=1e-12)
+    np.testing.assert_allclose(stack.rotation_rad, ANGLES[::5])
+    assert stack.origin.views == (0, 5, 10)
 
 
 @pytest.mark.parametrize("kind", WRITERS)
@@ -120,8 +119,9 @@ def test_our_file_keeps_every_attribute_and_a_version(tmp_path):
     assert {key: getattr(stack, key) for key in extras} == extras
     np.testing.assert_array_equal(stack.mask, mask)
     with h5py.File(tmp_path / "a.h5", "r+") as file:
-        file.attrs["version"] += 1
-    with pytest.raises(InputError, match="version 2"):
+        assert file.attrs["version"] == 1
+        file.attrs["version"] = 3
+    with pytest.raises(InputError, match="version 3"):
         read_fields(tmp_path / "a.h5")
 
 
@@ -226,12 +226,73 @@ def test_settings_override_the_file(tmp_path):
 def test_nan_pixels_are_masked_and_lost_frames_left_out(tmp_path, caplog):
     field = FIELD.copy()
     field[0, :3, 0] = field[5] = np.nan
-    stack = read_fields(npz(tmp_path, field=field))
+    with pytest.warns(DataWarning, match=r"\[5\]"):
+        stack = read_fields(npz(tmp_path, field=field))
     assert "Masked 3 of" in caplog.text
     assert "[5]" in caplog.text
     assert np.isfinite(stack.field).all()
     np.testing.assert_array_equal(stack.mask, np.isfinite(np.delete(field, 5, axis=0)))
     np.testing.assert_array_equal(stack.rotation_rad, np.delete(ANGLES, 5))
+
+
+def test_the_origin_follows_the_views(tmp_path):
+    field = FIELD.copy()
+    field[4] = 0
+    with pytest.warns(DataWarning) as caught:
+        stack = read_fields(npz(tmp_path, field=field), view_step=2, conjugate=True)
+    origin = stack.origin
+    assert (origin.views, origin.left_out, origin.conjugated) == ((0, 2, 6, 8, 10), (4,), True)
+    assert origin.warnings == tuple(str(warning.message) for warning in caught)
+    smaller = bin_pixels(crop_pixels(select_views(stack, 2), 8), 2)
+    assert smaller.origin == replace(origin, views=(0, 6, 10))
+    np.testing.assert_array_equal(smaller.rotation_rad, ANGLES[[0, 6, 10]])
+    assert replace(stack, field=stack.field[:2], rotation_rad=ANGLES[:2]).origin is None
+
+
+@pytest.mark.parametrize("kind", ["field", "phase"])
+@pytest.mark.parametrize("gain", [0.5, 2])
+def test_what_calibration_mends_is_not_refused(tmp_path, kind, gain):
+    random = np.random.default_rng(1)
+    ramps = random.uniform(-4, 4, (12, 1, 1)) * np.linspace(0, 1, 14)
+    phase = 0.1 * PHASE + random.uniform(-30, 30, (12, 1, 1)) + ramps
+    amplitude = gain * AMPLITUDE
+    phase[0], amplitude[0] = 40 * PHASE[0], 0.01 * random.normal(size=(9, 14))
+    phase[3], amplitude[3], amplitude[6] = 0, 1, 1e-3
+    field = amplitude * np.exp(1j * phase)
+    stored = {"field": None, "phase": phase, "amplitude": amplitude} if kind == "phase" else {}
+    assert_is_the_stack(read_fields(npz(tmp_path, **{"field": field} | stored)), field)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "key"),
+    [
+        ("amp", AMPLITUDE, "amplitude"),
+        ("Amplitdue", AMPLITUDE, "amplitude"),
+        ("focus", 1e-6, "focus_m"),
+        ("setup/focus_um", 1.0, "focus_m"),
+        ("NA", 1.2, "na"),
+        ("numericalAperture", 1.2, "na"),
+        ("tilt", 0.1, "tilt_rad"),
+        ("Tilt (deg)", 5.0, "tilt_deg"),
+        ("BG", PHASE[0], "background"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_key_that_resembles_ours_is_named_until_it_is_used(tmp_path, name, value, key):
+    others = {"exposure": 3, "name": "cell", "wavelength": 532, "theta": ANGLES, "n": 12}
+    path = npz(tmp_path, field=None, phase=PHASE, **{name: value}, **others)
+    with pytest.warns(DataWarning, match=re.escape(f"variables={{{key}:{name}}}")) as caught:
+        read_fields(path)
+    assert len(caught) == 1
+    if name != "setup/focus_um":
+        assert read_fields(path, variables={key: name}).origin.warnings == ()
+
+
+def test_the_log_says_what_was_read_as_what(tmp_path, caplog):
+    caplog.set_level("INFO")
+    read_fields(npz(tmp_path, rotation_rad=None, rotation_deg=np.arange(12) * 30), view_step=2)
+    for words in ("field in 12 views of 9 × 14", "keeping 6", "0° to 330°", "532 nm", "0.1 µm"):
+        assert words in caplog.text
 
 
 def test_nothing_is_unpickled(tmp_path):
@@ -279,7 +340,7 @@ def test_a_file_too_large_for_memory_is_refused_unread(tmp_path):
         ({"medium_index": 0.333}, "medium_index"),
         ({"na": 60}, "numerical aperture"),
         ({"field": PHASE}, "is real"),
-        ({"field": FIELD[None]}, "shape"),
+        ({"field": np.stack([FIELD, FIELD])}, "shape"),
         ({"field": FIELD * np.nan}, "no valid pixel"),
         ({"field": FIELD - 1}, "divided by the background"),
         ({"field": FIELD * np.exp(1j * np.arange(14))}, "climbs"),
@@ -310,66 +371,6 @@ def test_values_that_cannot_be_right_are_named(tmp_path, changes, cause):
 def test_settings_that_do_not_apply_are_not_ignored(tmp_path, settings, cause):
     with pytest.raises(InputError, match=cause):
         read_fields(npz(tmp_path), **settings)
-
-
-def listed(template, separator="\n"):
-    return separator.join(template.format(a, view=view) for view, a in enumerate(ANGLES))
-
-
-@pytest.mark.parametrize(
-    ("text", "encoding"),
-    [
-        ("# rotational positions [rad]\n" + listed("{:.18e}") + "\n\n", "ascii"),
-        ("angle\r\n" + listed("{}", "\r\n"), "utf-16"),
-        (listed("{}").replace(".", ","), "utf-8-sig"),
-        (listed("{}", ", "), "ascii"),
-        ("[" + listed("{}", " ") + "]", "ascii"),
-        ("view,angle\n" + listed('{view},"{}"'), "ascii"),
-        ("angle [rad],view\n" + listed("{},{view}"), "ascii"),
-        ("file,theta,note\n" + listed("img{view}.tif,{},in focus"), "ascii"),
-        ("Größe;Winkel\n" + listed("{view};{}").replace(".", ","), "cp1252"),
-    ],
-    ids=range(9),
-)
-def test_angle_lists_as_people_save_them(tmp_path, text, encoding):
-    (tmp_path / "angles.txt").write_bytes(text.encode(encoding))
-    path = npz(tmp_path, rotation_rad=None)
-    assert_is_the_stack(read_fields(path, rotation_rad=tmp_path / "angles.txt"))
-
-
-@pytest.mark.parametrize(
-    ("text", "cause"),
-    [
-        ("angle (degrees)\n" + listed("{}"), "holds degrees"),
-        ("\n".join(f"{view},{30 * view}" for view in range(12)), "write decimal points"),
-        (listed("{}") + "\nn/a", "line 13"),
-        (listed("{0} {0}"), "one row or one column"),
-        ("angles\n", "no rows"),
-        ("view,angle\n0,n/a\n1,0.5\n2,0.7\n", "line 2: 'n/a'"),
-        ("view,angle\n" + listed("{view},"), "no angles"),
-    ],
-    ids=range(7),
-)
-def test_doubtful_angle_lists_are_refused(tmp_path, text, cause):
-    (tmp_path / "angles.txt").write_text(text)
-    with pytest.raises(InputError, match=cause):
-        read_fields(npz(tmp_path), rotation_rad=tmp_path / "angles.txt")
-
-
-def test_angles_a_degree_apart_are_not_taken_for_row_numbers(tmp_path):
-    (tmp_path / "a.csv").write_text("angle,time\n" + listed("{view},{}"))
-    stack = read_fields(npz(tmp_path), rotation_deg=tmp_path / "a.csv")
-    np.testing.assert_allclose(np.rad2deg(stack.rotation_rad), np.arange(12))
-
-
-@pytest.mark.parametrize(
-    "text", ["0.8 0.36 0.48", "kx,ky,kz|0.48,0.36,0.8", "# z x y|0.8 0.48 0.36"]
-)
-def test_illumination_columns_follow_their_headings(tmp_path, text):
-    heading, _, row = text.rpartition("|")
-    (tmp_path / "a.txt").write_text("\n".join([heading] + [row] * 12))
-    stack = read_fields(npz(tmp_path), illumination=tmp_path / "a.txt")
-    np.testing.assert_allclose(stack.illumination, [[0.8, 0.36, 0.48]] * 12)
 
 
 def test_reads_the_published_qpimage_series(outside_data, tmp_path):

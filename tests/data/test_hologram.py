@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from bqnpm_torch.data import read_fields
+from bqnpm_torch.data import bin_pixels, crop_pixels, read_fields, select_views
 from bqnpm_torch.errors import InputError
 
 OPTICS = {"wavelength_m": 500e-9, "pixel_size_m": 50e-9, "medium_index": 1.333, "na": 1.1}
@@ -40,6 +40,14 @@ def test_finds_the_fields_and_the_angles_of_a_ring(tmp_path, reference):
     stack = read_fields(**record(tmp_path, RING, reference))
     np.testing.assert_allclose(stack.illumination[:, 1:], RING, atol=2e-3)
     assert error(stack) < 0.03
+
+
+def test_a_part_of_the_holograms_is_that_part_of_the_whole(tmp_path):
+    settings = record(tmp_path, RING)
+    part = read_fields(**settings, view_step=3, crop_px=40, binning=2)
+    whole = bin_pixels(crop_pixels(select_views(read_fields(**settings), 3), 40), 2)
+    np.testing.assert_allclose(part.field, whole.field, atol=1e-6)
+    np.testing.assert_allclose(part.illumination, whole.illumination)
 
 
 def test_a_spiral_needs_its_normal_view_or_its_angles(tmp_path):

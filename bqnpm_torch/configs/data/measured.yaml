@@ -8,6 +8,8 @@ medium_index: null
 rotation_rad: null
 rotation_deg: null
 illumination: null
+led_positions_m: null
+led_height_m: null
 tilt_rad: null
 tilt_deg: null
 focus_m: null
@@ -22,7 +24,7 @@ mask_path: null
 phase_scale_rad: null
 normal_view: null
 conjugate: false
-view_axis: 0
+view_axis: null
 view_step: 1
 crop_px: null
 binning: 1

@@ -1,14 +1,18 @@
 """Choose the reader from a file's first bytes: extensions are not to be trusted."""
 
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Collection, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 from bqnpm_torch._files import PathLike, as_path, decoding, existing_file
-from bqnpm_torch.data._readers import hdf5, matlab, npz, qpimage, tiff
-from bqnpm_torch.data._readers.variables import Variables
+from bqnpm_torch.data._readers import hdf5, matlab, matlab5, npz, order
+from bqnpm_torch.data._readers.report import Report
+from bqnpm_torch.data._readers.stored import Contents, Region, Stored
 from bqnpm_torch.errors import InputError
 
 _SIGNATURES = {
@@ -22,53 +26,68 @@ _SIGNATURES = {
     b"II+\0": "TIFF",
     b"MM\0+": "TIFF",
 }
-_CONTAINERS: dict[str, Callable[[Path, list[str]], Variables]] = {
-    "NPZ": npz.load,
-    "HDF5": hdf5.load,
-    "MATLAB v5": matlab.load_v5,
-    "MATLAB v7.3": matlab.load_v73,
+_OPENERS = {
+    "NPZ": npz.open_archive,
+    "NPY": npz.open_array,
+    "HDF5": hdf5.open_file,
+    "MATLAB v5": matlab5.open_file,
+    "MATLAB v7.3": matlab.open_v73,
 }
 
 
-def load(path: PathLike, stored_as: Mapping[str, str]) -> Variables:
-    """Read what a file holds of the keys of ``stored_as``, whose values are its names for them.
+def open_contents(
+    path: PathLike,
+    files: ExitStack,
+    report: Report,
+    listed: Sequence[str] = (),
+    besides: Collection[Path] = (),
+) -> Contents:
+    """List what a file or a folder holds. Its arrays can be read until ``files`` is closed.
 
-    A file that is one nameless array, or a folder of TIFF files, gives it as ``images``.
+    Args:
+        listed: The files of a folder that a table names.
+        besides: Files that are no views, though they may lie in the folder.
     """
-    path, kind = _identify(path)
+    if os.path.isdir(path := as_path(path)):
+        return open_frames(path, order.frames(path, report, listed, besides))
+    if (kind := identify(existing_file(path))) is None:
+        raise InputError(f"{path} is not an HDF5, NPZ, NPY, MATLAB (v5 to v7.3) or TIFF file")
     with decoding(path, f"a valid {kind} file"):
-        if kind not in _CONTAINERS:
-            found = {"images": load_images(path)}
-            if kind == "TIFF" and (pixel_size_m := tiff.pixel_size_m(path)):
-                found["pixel_size_m"] = np.asarray(pixel_size_m)
-            return Variables(found, [])
-        if kind == "HDF5" and qpimage.is_series(path):
-            return Variables(qpimage.load(path), [])
-        stored = _CONTAINERS[kind](path, list(stored_as.values()))
-    found = {key: stored.found[name] for key, name in stored_as.items() if name in stored.found}
-    return Variables(found, stored.names)
+        if kind == "TIFF":
+            from bqnpm_torch.data._readers import tiff  # Slow to import, and often not needed.
+
+            contents = tiff.open_file(path, files)
+        else:
+            contents = _OPENERS[kind](path, files)
+
+    def guarded(array: Stored) -> Stored:
+        def fetch(region: Region) -> np.ndarray:
+            with decoding(path, f"a valid {kind} file"):
+                return array.fetch(region)
+
+        return replace(array, fetch=fetch)
+
+    variables = {n: v if isinstance(v, str) else guarded(v) for n, v in contents.variables.items()}
+    images = contents.images and guarded(contents.images)
+    return replace(contents, variables=variables, images=images, kind=contents.kind or kind)
 
 
-def load_images(path: PathLike) -> np.ndarray:
-    """Read a TIFF stack, a folder of TIFF files or an NPY array."""
-    path, kind = _identify(path)
-    if kind in _CONTAINERS:
-        raise InputError(f"{path} is {kind}, where a TIFF or NPY file is expected")
-    with decoding(path, f"a valid {kind} file"):
-        return tiff.load(path) if kind == "TIFF" else npz.load_array(path)
+def open_frames(folder: Path, names: Sequence[str]) -> Contents:
+    from bqnpm_torch.data._readers import tiff
+
+    return replace(tiff.open_folder(folder, names), kind="TIFF folder")
 
 
-def _identify(path: PathLike) -> tuple[Path, str]:
-    if (folder := as_path(path)).is_dir():
-        return folder, "TIFF"
-    path = existing_file(path)
+def identify(path: Path) -> str | None:
     with path.open("rb") as file:
-        start = file.read(16)
+        start = file.read(128)
     for signature, kind in _SIGNATURES.items():
         if start.startswith(signature):
-            return path, kind
+            return kind
+    if start[124:] in (b"\0\1IM", b"\1\0MI"):  # The text before its version is the writer's own.
+        return "MATLAB v5"
     if h5py.is_hdf5(path):  # Behind a user block.
-        return path, "MATLAB v7.3" if path.suffix.lower() == ".mat" else "HDF5"
+        return "MATLAB v7.3" if path.suffix.lower() == ".mat" else "HDF5"
     if start.startswith((b"\xfd7zXZ", b"\x1f\x8b", b"]\0\0")):
         raise InputError(f"{path} is a compressed archive; unpack it first")
-    raise InputError(f"{path} is not an HDF5, NPZ, NPY, MATLAB (v5 to v7.3) or TIFF file")
+    return None

@@ -10,8 +10,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from scipy.constants import speed_of_light
-from scipy.special import hankel1
 
 from bqnpm_torch._files import PathLike, existing_file
 from bqnpm_torch.data._readers.text import read_table
@@ -40,12 +38,15 @@ def read_fresnel(path: PathLike) -> AntennaScan:
     Raises:
         InputError: The file is missing, cut short, TE-polarised or of another kind.
     """
+    from scipy.constants import speed_of_light  # SciPy is slow to import.
+    from scipy.special import hankel1
+
     path = existing_file(path)
     table = read_table(path)
     polarisation = _stated_polarisation(path, table.header)
     if polarisation == "TE":
         raise InputError(f"{path} holds TE data; the scalar model fits only the TM files")
-    rows = _checked_rows(path, table.values)
+    rows = _checked_rows(path, table.numbers(table.numeric))
     rig = _RIG_2001 if rows[:, 1].max() <= _RIG_2001.positions else _RIG_2005
 
     source, receiver = rows[:, :2].astype(int).T - 1

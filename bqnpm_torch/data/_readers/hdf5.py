@@ -1,58 +1,96 @@
-"""Our own HDF5 file of fields, and any other with arrays under known names."""
+"""Our own HDF5 file of fields or intensities, and any other with arrays under known names."""
 
 import dataclasses
-from collections.abc import Collection
+from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 from bqnpm_torch._files import PathLike, as_path, atomic
-from bqnpm_torch.data._readers.variables import Variables, check_fits
+from bqnpm_torch.data._readers import qpimage
+from bqnpm_torch.data._readers.stored import Contents, Region, Stored, held, lazy, not_numbers
 from bqnpm_torch.data.measurement import FieldStack
 from bqnpm_torch.errors import InputError
 
-_FORMAT = "bqnpm-fields"
-_VERSION = 1
+OURS = "bqnpm-fields"
+# Fields keep version 1, so that the releases which know no intensities still read them.
+_FIELDS_VERSION, _INTENSITIES_VERSION = 1, 2
 
 
 def write_fields(path: PathLike, stack: FieldStack) -> None:
     """Save ``stack`` as HDF5, one data set per attribute. The file appears whole or not at all."""
+    values = {field.name: getattr(stack, field.name) for field in dataclasses.fields(stack)}
+    values["origin"], version = None, _FIELDS_VERSION
+    if stack.intensity is not None:
+        values["field"], version = None, _INTENSITIES_VERSION
     with atomic(as_path(path)) as scratch, h5py.File(scratch, "w") as file:
-        file.attrs.update(format=_FORMAT, version=_VERSION)
-        for name in (field.name for field in dataclasses.fields(stack)):
-            if (value := getattr(stack, name)) is not None:
-                file.create_dataset(name, data=value, fletcher32=np.ndim(value) > 0)
+        file.attrs.update(format=OURS, version=version)
+        for name, value in values.items():
+            if value is not None:
+                by_view = (1, *np.shape(value)[1:]) if np.ndim(value) == 3 else None
+                file.create_dataset(name, data=value, chunks=by_view, fletcher32=np.ndim(value) > 0)
 
 
-def load(path: Path, names: Collection[str]) -> Variables:
-    with h5py.File(path, "r") as file:
-        if str(file.attrs.get("format")) == _FORMAT and file.attrs["version"] > _VERSION:
-            raise InputError(
-                f"{path} has format version {file.attrs['version']}, and this release reads up to "
-                f"{_VERSION}; upgrade bqnpm-torch"
-            )
-        found = {}
-        for name in names:
-            parent, _, leaf = name.rpartition("/")
-            owner = file.get(parent or "/")
-            if isinstance(file.get(name), h5py.Dataset):
-                found[name] = read_dataset(path, file[name])
-            elif owner is not None and leaf in owner.attrs:
-                found[name] = np.asarray(owner.attrs[leaf])
-        return Variables(found, [*dataset_names(file), *file.attrs])
+def open_file(path: Path, files: ExitStack) -> Contents:
+    file = files.enter_context(h5py.File(path, "r"))
+    ours = str(file.attrs.get("format")) == OURS
+    if ours and file.attrs["version"] > _INTENSITIES_VERSION:
+        raise InputError(
+            f"{path} has format version {file.attrs['version']}, and this release reads up to "
+            f"{_INTENSITIES_VERSION}; upgrade bqnpm-torch"
+        )
+    contents = Contents({}, OURS if ours else "", views_first=ours)
+    variables, series = contents.variables, []
+    for prefix, node in walk(file):
+        if isinstance(node, h5py.Dataset):
+            variables[prefix[:-1]] = dataset(node)
+        elif qpimage.is_series(node):
+            series.append((prefix, node))
+        for name in node.attrs:
+            variables.setdefault(f"{prefix}{name}", _attribute(node, name))
+    for prefix, group in series:
+        # The only series of a file needs no variables={...}, in whatever group it lies.
+        alone = len(series) == 1 and not variables.keys() & {"field", "phase", "hologram"}
+        for key, value in qpimage.variables(path, group).items():
+            variables[key if alone or not prefix else prefix + key] = value
+        contents.kind, contents.views_first = "qpimage", True
+    return contents
 
 
-def read_dataset(path: Path, dataset: h5py.Dataset) -> np.ndarray:
-    check_fits(path, dataset.size)
-    values = np.asarray(dataset[()])
+def walk(
+    node: h5py.HLObject, prefix: str = "", above: tuple[h5py.Group, ...] = ()
+) -> Iterator[tuple[str, h5py.HLObject]]:
+    """Yield every node, with its path and a slash. Unlike h5py's own walk, follow the links."""
+    yield prefix, node
+    if isinstance(node, h5py.Group) and not qpimage.is_series(node):
+        for name in node:
+            # MATLAB keeps the items of its cells in groups such as #refs#.
+            if name[:1] != "#" and (child := node.get(name)) is not None and child not in above:
+                yield from walk(child, f"{prefix}{name}/", (*above, node))
+
+
+def dataset(node: h5py.Dataset) -> Stored | str:
+    if node.shape is None:
+        return "empty"
     # h5py knows only its own names for the two parts, r and i.
-    if values.dtype.names == ("real", "imag"):
-        return values["real"] + 1j * values["imag"]
-    return values
+    parts = list(node.dtype.names or ())
+    if [part.lower() for part in parts] != ["real", "imag"]:
+        return not_numbers(node.dtype) or lazy(
+            node.shape, node.dtype, lambda at: np.asarray(node[at])
+        )
+
+    def fetch(region: Region) -> np.ndarray:
+        values = node[region]
+        return np.asarray(values[parts[0]] + 1j * values[parts[1]], dtype)
+
+    dtype = np.result_type(node.dtype[0], np.complex64)
+    return lazy(node.shape, dtype, fetch)
 
 
-def dataset_names(file: h5py.File) -> list[str]:
-    names: list[str] = []
-    file.visit(names.append)
-    return [name for name in names if isinstance(file[name], h5py.Dataset)]
+def _attribute(node: h5py.HLObject, name: str) -> Stored | str:
+    try:
+        return held(node.attrs[name])
+    except (OSError, TypeError):  # Some writers' types are unknown to h5py.
+        return "of an unknown type"

@@ -6,21 +6,27 @@ whose offset from the disc's centre is the illumination's transverse frequency.
 All frequencies here are in cycles per pixel, as y, x.
 """
 
+from collections.abc import Callable, Mapping
+from typing import Any
+
 import numpy as np
 from scipy import fft
 from scipy.spatial import ConvexHull, QhullError
 
 from bqnpm_torch.data._pixels import border, fill_from_neighbours
-from bqnpm_torch.data._readers.settings import Values
+from bqnpm_torch.data._readers.frames import Frame, read_frames
+from bqnpm_torch.data._readers.stored import Stored
 from bqnpm_torch.data.phase import complex_phase
 from bqnpm_torch.errors import InputError
 
+Values = Mapping[str, Any]
 
-def retrieve(
-    values: Values, normal_view: int | None, conjugate: bool
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return the fields, divided by their backgrounds, and the illumination if it is scanned."""
-    holograms, backgrounds = values["hologram"], values["background"]
+
+def prepare(
+    images: Mapping[str, Stored], values: Values, normal_view: int | None, conjugate: bool
+) -> tuple[Callable[[int, Frame], np.ndarray], np.ndarray | None]:
+    """Return what turns a view's whole frame into its field, and any scanned illumination."""
+    views, *shape = images["hologram"].shape
     pixel_in_wavelengths = values["pixel_size_m"] / values["wavelength_m"]
     pupil = values["na"] * pixel_in_wavelengths
     if not 0 < pupil < 0.5:
@@ -28,9 +34,9 @@ def retrieve(
             f"pixel_size_m={values['pixel_size_m']:g} cannot sample a hologram with "
             f"na={values['na']:g} and wavelength_m={values['wavelength_m']:g}; check the units"
         )
-    carriers = _find_carriers(backgrounds, pupil)
-    scanned = _is_scanned(carriers, holograms.shape[1:])
-    rotating = "rotation_rad" in values or "rotation_deg" in values
+    carriers = np.broadcast_to(_find_carriers(images["background"], pupil), (views, 2))
+    scanned = _is_scanned(carriers, tuple(shape))
+    rotating = "rotation_rad" in values
     if scanned and rotating:
         raise InputError("rotation angles are given, but the fringes show a scanned illumination")
     if not scanned and not rotating:
@@ -44,19 +50,33 @@ def retrieve(
         axis = _axis_from_illumination(carriers, values, pixel_in_wavelengths)
     else:
         axis = _optical_axis(carriers, normal_view)
-    field = _demodulate(holograms, backgrounds, carriers, axis, pupil)
+    if np.linalg.norm(axis) < 1.5 * pupil:
+        raise InputError(
+            f"the sideband, {pupil:.3g} cycles per pixel in radius and {np.linalg.norm(axis):.3g} "
+            "off centre, overlaps the zero order; check na, wavelength_m and pixel_size_m"
+        )
+    probes = range(views)[:: max(1, views // 4)]
+    delays = [
+        complex_phase(_demodulate(frame, carriers[view], axis, pupil)[None]).imag.sum()
+        for view, frame in zip(probes, read_frames(images, probes), strict=True)
+    ]
+    # A sample denser than its medium has a positive phase, in the right sideband.
+    twin = bool(np.median(delays) < 0) != bool(conjugate)
+
+    def retrieve(view: int, frame: Frame) -> np.ndarray:
+        field = _demodulate(frame, carriers[view], axis, pupil)
+        return field.conj() if twin else field
 
     sines = (carriers - axis) / (pixel_in_wavelengths * values["medium_index"])
-    if _is_twin(field) != bool(conjugate):
-        field, sines = field.conj(), -sines
+    sines = -sines if twin else sines
     if scanned and "illumination" not in values:
         if (steepest := np.linalg.norm(sines, axis=1).max()) >= 1:
             raise InputError(
                 f"the fringes imply an illumination with a sine of {steepest:.3g}; "
                 "check pixel_size_m, wavelength_m and medium_index"
             )
-        return field, np.column_stack([np.sqrt(1 - (sines**2).sum(axis=1)), sines])
-    return field, values.get("illumination")
+        return retrieve, np.column_stack([np.sqrt(1 - (sines**2).sum(axis=1)), sines])
+    return retrieve, values.get("illumination")
 
 
 def _axis_from_illumination(carriers: np.ndarray, values: Values, scale: float) -> np.ndarray:
@@ -68,9 +88,10 @@ def _axis_from_illumination(carriers: np.ndarray, values: Values, scale: float) 
     return min(candidates, key=lambda axes: axes.var(axis=0).sum()).mean(axis=0)
 
 
-def _find_carriers(backgrounds: np.ndarray, pupil: float) -> np.ndarray:
+def _find_carriers(backgrounds: Stored, pupil: float) -> np.ndarray:
     """Return the carrier of each background, ``(views, 2)``, all from the same sideband."""
-    peaks = np.array([_peak(image, pupil) for image in _filled(backgrounds)])
+    frames = read_frames({"image": backgrounds}, range(backgrounds.shape[0]))
+    peaks = np.array([_peak(_filled(frame["image"]), pupil) for frame in frames])
     towards_sideband = np.linalg.svd(peaks, full_matrices=False).Vh[0]
     return peaks * np.sign(peaks @ towards_sideband)[:, None]
 
@@ -102,34 +123,20 @@ def _optical_axis(carriers: np.ndarray, normal_view: int | None) -> np.ndarray:
     )
 
 
-def _demodulate(
-    holograms: np.ndarray,
-    backgrounds: np.ndarray,
-    carriers: np.ndarray,
-    axis: np.ndarray,
-    pupil: float,
-) -> np.ndarray:
-    """Return the fields of the sideband about ``axis``, divided by their backgrounds."""
-    if np.linalg.norm(axis) < 1.5 * pupil:
-        raise InputError(
-            f"the sideband, {pupil:.3g} cycles per pixel in radius and {np.linalg.norm(axis):.3g} "
-            "off centre, overlaps the zero order; check na, wavelength_m and pixel_size_m"
-        )
-    shape = holograms.shape[1:]
+def _demodulate(frame: Frame, carrier: np.ndarray, axis: np.ndarray, pupil: float) -> np.ndarray:
+    """Return the field of the sideband about ``axis``, divided by its background."""
+    pair = frame["hologram"], frame["background"]
+    shape = pair[0].shape
     y, x = np.ogrid[: shape[0], : shape[1]]
-    edge = border(shape)
-    fields = np.empty(holograms.shape, np.complex64)
-    for view, pair in enumerate(zip(_filled(holograms), _filled(backgrounds), strict=True)):
-        # Shifting the carrier to zero before the transform, not by whole bins after it, keeps the
-        # brightest wave periodic, so that the pupil's rim does not make it ring.
-        carrier = carriers[view]
-        shift = np.exp(-2j * np.pi * carrier[0] * y) * np.exp(-2j * np.pi * carrier[1] * x)
-        inside = _distance(shape, axis - carrier) <= pupil
-        sample, background = (_sideband(image, shift, inside) for image in pair)
-        field = sample / background
-        fields[view] = field / _typical(field[edge])
-    fields[~(np.isfinite(holograms) & np.isfinite(backgrounds))] = np.nan
-    return fields
+    # Shifting the carrier to zero before the transform, not by whole bins after it, keeps the
+    # brightest wave periodic, so that the pupil's rim does not make it ring.
+    shift = np.exp(-2j * np.pi * carrier[0] * y) * np.exp(-2j * np.pi * carrier[1] * x)
+    inside = _distance(shape, axis - carrier) <= pupil
+    sample, background = (_sideband(_filled(image), shift, inside) for image in pair)
+    field = sample / background
+    field = (field / _typical(field[border(shape)])).astype(np.complex64)
+    field[~(np.isfinite(pair[0]) & np.isfinite(pair[1]))] = np.nan
+    return field
 
 
 def _sideband(image: np.ndarray, shift: np.ndarray, inside: np.ndarray) -> np.ndarray:
@@ -142,19 +149,14 @@ def _sideband(image: np.ndarray, shift: np.ndarray, inside: np.ndarray) -> np.nd
     return field
 
 
-def _is_twin(fields: np.ndarray) -> bool:
-    """Whether the fields are the conjugate sideband's, given a sample denser than its medium."""
-    return bool(complex_phase(fields[:: max(1, len(fields) // 4)]).imag.sum() < 0)
-
-
 def _typical(values: np.ndarray) -> complex:
     """The gain and phase by which the interferometer drifted between two exposures."""
     mean = np.exp(1j * np.angle(values.mean()))
     return np.median(np.abs(values)) * mean * np.exp(1j * np.median(np.angle(values / mean)))
 
 
-def _filled(images: np.ndarray) -> np.ndarray:
-    return fill_from_neighbours(images, np.isfinite(images))
+def _filled(image: np.ndarray) -> np.ndarray:
+    return fill_from_neighbours(image[None], np.isfinite(image)[None])[0]
 
 
 def _distance(shape: tuple[int, ...], centre: np.ndarray) -> np.ndarray:

@@ -1,54 +1,54 @@
-"""MATLAB files. Arrays come back with the axes that MATLAB shows, whatever the version.
+"""MATLAB v7.3 files, and the naming that all versions share.
 
-A field of a struct is named as in MATLAB: ``setup.lambda``.
+Arrays have the axes that MATLAB shows. A struct's member is named as in MATLAB, ``setup.lambda``.
 """
 
-import math
-from collections.abc import Collection, Iterator
+from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
 import h5py
 import numpy as np
-from scipy.io import loadmat, whosmat
 
-from bqnpm_torch.data._readers.hdf5 import dataset_names, read_dataset
-from bqnpm_torch.data._readers.variables import Variables, check_fits
-from bqnpm_torch.errors import InputError
+from bqnpm_torch.data._readers import hdf5
+from bqnpm_torch.data._readers.stored import Contents, Stored, Variables, held, stacked
 
-
-def load_v5(path: Path, names: Collection[str]) -> Variables:
-    with path.open("rb") as file:
-        check_fits(path, max((math.prod(shape) for _, shape, _ in whosmat(file)), default=0))
-        content = loadmat(file)
-    arrays = {
-        name: array
-        for key, value in content.items()
-        if not key.startswith("__")
-        for name, array in _flatten(key, value)
-    }
-    return Variables({name: arrays[name] for name in names if name in arrays}, list(arrays))
+OBJECT = "a MATLAB object, such as a string or a table"
+SPARSE = "a sparse matrix"
 
 
-def _flatten(name: str, value: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-    if value.dtype.names and value.size == 1:
-        for member in value.dtype.names:
-            yield from _flatten(f"{name}.{member}", np.asarray(value[member].item()))
-    else:
-        yield name, value
+def cells(items: Sequence[Stored | str], shape: Sequence[int]) -> Stored | str:
+    """Stack the items of a cell array, or one member of a struct array, along a first axis."""
+    if sum(size > 1 for size in shape) > 1:
+        return "a cell array of several rows and columns, whose order is unknown"
+    return items[0] if len(items) == 1 else stacked(items)
 
 
-def load_v73(path: Path, names: Collection[str]) -> Variables:
-    with h5py.File(path, "r") as file:
-        stored = {key.replace("/", "."): file[key] for key in dataset_names(file) if key[0] != "#"}
-        found = {name: _read(path, name, stored[name]) for name in names if name in stored}
-        return Variables(found, list(stored))
+def open_v73(path: Path, files: ExitStack) -> Contents:
+    variables: Variables = {}
+    for prefix, node in hdf5.walk(files.enter_context(h5py.File(path, "r"))):
+        name = prefix[:-1].replace("/", ".")
+        if "MATLAB_sparse" in node.attrs:
+            variables[name] = SPARSE
+        elif isinstance(node, h5py.Dataset) and "MATLAB_sparse" not in node.parent.attrs:
+            variables[name] = _variable(node)
+    return Contents(variables)
 
 
-def _read(path: Path, name: str, dataset: h5py.Dataset) -> np.ndarray:
-    # Both are stored as integers that would pass for values: a shape, and character codes.
-    if dataset.attrs.get("MATLAB_empty"):
-        return np.empty(0)
-    if dataset.attrs.get("MATLAB_class") in (b"char", "char"):
-        raise InputError(f"{path}: {name} is text, not a number")
+def _variable(node: h5py.HLObject, nested: bool = False) -> Stored | str:
+    if not isinstance(node, h5py.Dataset):
+        return "a struct"
+    # These are stored as integers that would pass for values: a shape, codes and addresses.
+    if node.attrs.get("MATLAB_empty"):
+        return held(np.empty(0))
+    if node.attrs.get("MATLAB_class") in (b"char", "char"):
+        return "text"
+    if "MATLAB_object_decode" in node.attrs:
+        return OBJECT
+    if h5py.check_ref_dtype(node.dtype):
+        if nested:
+            return "a cell array"
+        return cells([_variable(node.file[item], True) for item in node[()].ravel()], node.shape)
     # MATLAB is column-major, so HDF5 sees its axes in reverse.
-    return read_dataset(path, dataset).T
+    array = hdf5.dataset(node)
+    return array if isinstance(array, str) else array.transposed()

@@ -6,7 +6,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from bqnpm_torch.data._readers.variables import check_fits
+from bqnpm_torch.data._readers.stored import Region, Stored, Variables, held, lazy, stacked
 from bqnpm_torch.errors import InputError
 
 _CONSTANTS = {
@@ -17,36 +17,39 @@ _CONSTANTS = {
 }
 
 
-def is_series(path: Path) -> bool:
-    with h5py.File(path, "r") as file:
-        return "qpi_0" in file
+def is_series(node: h5py.HLObject) -> bool:
+    return isinstance(node, h5py.Group) and "qpi_0" in node
 
 
-def load(path: Path) -> dict[str, np.ndarray]:
-    with h5py.File(path, "r") as file:
-        count = sum(bool(re.fullmatch(r"qpi_\d+", name)) for name in file)
-        names = [f"qpi_{index}" for index in range(count)]
-        if absent := [name for name in names if name not in file]:
-            raise InputError(f"{path}: the series lacks its image {absent[0]}")
-        images = [file[name] for name in names]
-        check_fits(path, count * images[0]["phase/raw"].size)
-        values = {
-            "amplitude": np.stack([_corrected(image["amplitude"], np.divide) for image in images]),
-            "phase": np.stack([_corrected(image["phase"], np.subtract) for image in images]),
-        }
-        for theirs, ours in {**_CONSTANTS, "angle": "rotation_rad"}.items():
-            stated = np.array([image.attrs.get(theirs, np.nan) for image in images], dtype=float)
-            if np.isnan(stated).any():
-                continue
-            if theirs in _CONSTANTS and not np.allclose(stated, stated[0], rtol=1e-6, atol=0):
-                raise InputError(f"{path}: the images differ in their {theirs}")
-            values[ours] = stated[0] if theirs in _CONSTANTS else stated
-        return values
+def variables(path: Path, series: h5py.Group) -> Variables:
+    count = sum(bool(re.fullmatch(r"qpi_\d+", name)) for name in series)
+    names = [f"qpi_{index}" for index in range(count)]
+    if absent := [name for name in names if name not in series]:
+        raise InputError(f"{path}: the series lacks its image {absent[0]}")
+    images = [series[name] for name in names]
+    found = {
+        key: stacked([_corrected(image[key], remove) for image in images])
+        for key, remove in (("phase", np.subtract), ("amplitude", np.divide))
+    }
+    # A focus keeps its own name, which draws a warning: it is not measured from our centre.
+    for theirs, ours in {**_CONSTANTS, "angle": "rotation_rad", "focus": "focus"}.items():
+        stated = np.array([image.attrs.get(theirs, np.nan) for image in images], dtype=float)
+        if np.isnan(stated).any() or (theirs == "focus" and not stated.any()):
+            continue
+        if theirs in _CONSTANTS and not np.allclose(stated, stated[0], rtol=1e-6, atol=0):
+            raise InputError(f"{path}: the images differ in their {theirs}")
+        found[ours] = held(stated[0] if theirs in _CONSTANTS else stated)
+    return found
 
 
-def _corrected(group: h5py.Group, remove: np.ufunc) -> np.ndarray:
-    """Remove every stored background, measured or fitted, from the raw image."""
-    image = group["raw"][()]
-    for background in group.get("bg_data", {}).values():
-        image = remove(image, background[()])
-    return image
+def _corrected(group: h5py.Group, remove: np.ufunc) -> Stored:
+    """The raw image, without any of its stored backgrounds, measured or fitted."""
+
+    def fetch(region: Region) -> np.ndarray:
+        image = group["raw"][region].astype(dtype)
+        for background in group.get("bg_data", {}).values():
+            image = remove(image, background[region])
+        return image
+
+    dtype = np.result_type(group["raw"].dtype, np.float32)
+    return lazy(group["raw"].shape, dtype, fetch)

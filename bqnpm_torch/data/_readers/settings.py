@@ -1,184 +1,257 @@
 """Merge what a file holds with the user's settings, and say what is missing or out of place."""
 
 from collections.abc import Collection, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from bqnpm_torch._files import PathLike
-from bqnpm_torch.data._readers import angles, formats
+from bqnpm_torch._files import PathLike, as_path
+from bqnpm_torch.data._readers import companions, formats, geometry, keys, layout
+from bqnpm_torch.data._readers.geometry import ViewList
+from bqnpm_torch.data._readers.keys import COMPANIONS, CONTENTS, KEYS, SCALARS, VIEWS
+from bqnpm_torch.data._readers.report import Report, listing
+from bqnpm_torch.data._readers.stored import Contents, Stored, held
 from bqnpm_torch.errors import InputError
-
-_CONTENTS = ("field", "phase", "hologram")
-_COMPANIONS = ("amplitude", "background", "background_amplitude", "mask")
-_VIEWS = ("rotation_rad", "rotation_deg", "illumination")
-_TILTS = ("tilt_rad", "tilt_deg")
-_REQUIRED = ("wavelength_m", "pixel_size_m", "medium_index")
-_SCALARS = (*_REQUIRED, *_TILTS, "focus_m", "na", "phase_scale_rad", "phase_only")
-_KEYS = (*_CONTENTS, *_COMPANIONS, *_VIEWS, *_SCALARS)
 
 Values = dict[str, Any]
 
 
-def gather(
-    path: PathLike,
-    settings: Values,
-    variables: Mapping[str, str],
-    content: str | None,
-    view_axis: int,
-) -> Values:
-    """Return numbers and arrays, views first, that suffice to build a stack of fields."""
-    given = {key: value for key, value in settings.items() if value is not None}
-    values, names = _load(path, variables, content)
-    values = _as_numbers(_override(values, given))
-    _name_images(values, content)
-    _check_complete(path, values, names)
-    _check_all_used(values, given)
-    _arrange_images(values, view_axis)
-    return values
+@dataclass
+class Recording:
+    """All that is known of a file before its pixels are read.
 
+    Attributes:
+        options: The arguments of ``read_fields``.
+        kind: What the images show: one of ``CONTENTS``, if that is known.
+        images: The main stack and its companions, views first.
+        values: Numbers, and arrays with a row per view.
+        missing: Each key that is still needed, with the words that ask for it.
+        unused: The file's other variables.
+    """
 
-def _load(
-    path: PathLike, variables: Mapping[str, str], content: str | None
-) -> tuple[Values, list[str]]:
-    if content not in (None, "phase", "hologram"):
-        raise InputError(f"content must be phase or hologram, got {content!r}")
-    if not isinstance(variables, Mapping):
-        raise InputError("variables must map our keys to the file's names, as in {field: sino}")
-    if unknown := [key for key in variables if key not in _KEYS]:
-        raise InputError(f"variables: {unknown[0]!r} is not one of {', '.join(_KEYS)}")
-    mapped = {key: str(name) for key, name in variables.items() if name is not None}
-    # A name that is mapped to one key no longer stands for the key that it spells.
-    stored_as = {key: key for key in _KEYS if key not in mapped.values()} | mapped
-    stored = formats.load(path, stored_as)
-    if absent := [name for key, name in mapped.items() if key not in stored.found]:
-        raise InputError(f"{path} has no variable {absent[0]!r}{_listing(stored.names)}")
-    values = {key: value for key, value in stored.found.items() if value.size}
-    _drop_rivals(values, mapped)
-    if content and "images" not in values:
-        if content not in values:
-            raise InputError(f"{path} has no variable {content!r}{_listing(stored.names)}")
-        _drop_rivals(values, [content])
-    return values, stored.names
+    path: PathLike
+    options: Values
+    report: Report = field(default_factory=Report)
+    contents: Contents = field(default_factory=lambda: Contents({}))
+    kind: str | None = None
+    images: dict[str, Stored] = field(default_factory=dict)
+    values: Values = field(default_factory=dict)
+    missing: dict[str, str] = field(default_factory=dict)
+    unused: list[str] = field(default_factory=list)
 
+    def gather(self, files: ExitStack) -> None:
+        """Open the files, which can then be read until ``files`` is closed."""
+        given: Values = {key: self.options.get(keys.setting(key)) for key in KEYS}
+        given = {key: value for key, value in given.items() if value is not None}
+        _check_no_rivals(given)
+        table = ViewList(None)
+        for key in given.keys() & VIEWS:
+            table = geometry.read_list(key, given[key], files, self.report)
+            given[key] = table.values
+        besides = [as_path(given[key]) for key in COMPANIONS if key in given]
+        if isinstance(table.background, list):
+            besides += [as_path(self.path) / name for name in table.background]
+        self.contents = formats.open_contents(self.path, files, self.report, table.files, besides)
 
-def _listing(names: list[str]) -> str:
-    return f"; it holds {', '.join(names[:12])}{', …' * (len(names) > 12)}" if names else ""
+        found = self._stored(given)
+        for key in given.keys() & COMPANIONS:
+            given[key] = companions.from_path(key, given[key], self.contents.frames, files)
+        found |= given
+        self._name_images(found, table)
+        self._use_background(found, table, "background" in given)
+        self._check_all_used(found, given)
+        self._arrange({key: _as_numbers(key, value) for key, value in found.items()})
+        self._list_missing()
+        self._warn_of_lookalikes()
 
+    def lack(self) -> str:
+        """Return the sentence that lists all that is missing."""
+        unused = [name for name in self.unused if name not in ("format", "version")]
+        asked = ", ".join(self.missing.values())
+        return f"{self.path} lacks, and the settings must give: {asked}{_holds(unused)}"
 
-def _drop_rivals(values: Values, chosen: Collection[str]) -> None:
-    """Of keys that say the same thing, keep the one that the user chose."""
-    for rivals in (_CONTENTS, _VIEWS, _TILTS):
-        if any(key in chosen for key in rivals):
-            for key in set(rivals) - set(chosen):
-                values.pop(key, None)
+    def _stored(self, given: Values) -> Values:
+        """Return the file's variables by our keys, without those that the settings replace."""
+        variables, content = self.options["variables"] or {}, self.options["content"]
+        if content not in (None, *CONTENTS[1:]):
+            raise InputError(f"content must be phase, hologram or intensity, got {content!r}")
+        if not isinstance(variables, Mapping):
+            raise InputError("variables must map our keys to the file's names, as in {field: sino}")
+        if unknown := [key for key in variables if key not in KEYS]:
+            raise InputError(f"variables: {unknown[0]!r} is not one of {', '.join(KEYS)}")
+        stored = self.contents.variables
+        mapped = {key: str(name).lstrip("/") for key, name in variables.items() if name is not None}
+        # A name that is mapped to one key no longer stands for the key that it spells.
+        names = {key: key for key in KEYS if key in stored and key not in mapped.values()}
+        names = {key: name for key, name in names.items() if getattr(stored[name], "size", 1)}
+        names |= mapped
+        nameless = self.contents.images or "channel1" in stored
+        wanted = [
+            *mapped.values(),
+            *[content] * bool(content and content not in names and not nameless),
+        ]
+        if absent := [name for name in wanted if name not in stored]:
+            raise InputError(f"{self.path} has no variable {absent[0]!r}{_holds(stored)}")
+        for chosen in (mapped.keys(), names.keys() & {content}, given.keys()):
+            beaten = {rival for key in chosen for rival in keys.rivals(key)} - chosen
+            names = {key: name for key, name in names.items() if key not in beaten}
+        if "illumination" in names:  # It is what the positions would be turned into.
+            names.pop("led_positions_m", None)
+        _check_no_rivals(names)
+        for key in [key for key in CONTENTS if key in names][1:]:
+            del names[key]
+        self.unused = [name for name in stored if name not in names.values()]
+        return {key: stored[name] for key, name in names.items()}
 
+    def _name_images(self, found: Values, table: ViewList) -> None:
+        """Decide what a nameless stack shows, if that can be known."""
+        self.kind = next((key for key in CONTENTS if key in found), None)
+        if self.kind:
+            return
+        images, content = self.contents.images, self.options["content"]
+        if images and images.dtype.kind == "c":
+            if content:
+                raise InputError(f"content={content} is for real images, and these are complex")
+            content = "field"
+        elif content is None and found.keys() & {"amplitude", "phase_scale_rad"}:
+            content = "phase"
+        elif content is None and isinstance(table.background, np.ndarray):
+            content = "intensity"
+            self.report.notes.append("The images are intensities, as the table gives a brightness")
+        elif content is None and "led_positions_m" in found and images and images.dtype.kind == "u":
+            content = "intensity"
+            self.report.notes.append("The images are intensities, as they are counts under LEDs")
+        # Two pages in each file are channels if the table has one row per file.
+        paired = images and images.shape[0] == 2 * len(self.contents.frames)
+        paired = paired and np.shape(table.values)[:1] == (len(self.contents.frames),)
+        if "channel1" in self.contents.variables and (not images or paired):
+            found |= companions.from_channels(self.path, self.contents, content, self.report)
+            self.kind = "phase"
+        elif images and content:
+            self.kind, found[content] = content, images
 
-def _override(values: Values, given: Values) -> Values:
-    _drop_rivals(values, given)
-    for key, value in given.items():
-        if key in _COMPANIONS:
-            values[key] = formats.load_images(value)
+    def _use_background(self, found: Values, table: ViewList, is_given: bool) -> None:
+        if table.background is None or is_given or self.kind is None:
+            return
+        if isinstance(table.background, list) and self.contents.frames:
+            found["background"] = companions.from_names(as_path(self.path), table.background)
+        elif isinstance(table.background, np.ndarray) and self.kind == "intensity":
+            if table.background.min() <= 0:
+                raise InputError("the table's background must be a brightness above zero")
+            found["background"] = table.background
         else:
-            values[key] = angles.read_list(key, value) if key in _VIEWS else value
-    for rivals in (_VIEWS, _TILTS):
-        if len(present := [key for key in rivals if key in values]) > 1:
-            raise InputError(f"both {present[0]} and {present[1]} are given; keep one")
-    return values
-
-
-def _as_numbers(values: Values) -> Values:
-    numbers: Values = {}
-    for key, value in values.items():
-        try:
-            array = np.asarray(value)
-        except ValueError as error:
-            raise InputError(f"the rows of {key} differ in length") from error
-        may_be_complex = key in ("field", "background", "images")
-        if array.dtype.kind not in "biuf" + "c" * may_be_complex:
-            shown = repr(value)[:40] if isinstance(value, str) else f"type {array.dtype}"
-            raise InputError(
-                f"{key} must be {'' if may_be_complex else 'real '}numbers, got {shown}"
+            self.report.warnings.append(
+                "the table's column of backgrounds is not used, as it takes numbers for "
+                "intensities or names in a folder of frames; give images as background_path"
             )
-        if key in _SCALARS and array.size != 1:
-            raise InputError(f"{key} must be one number, got {array.size}")
-        if key in _VIEWS:
-            # MATLAB stores whole numbers as bytes, with which NumPy would compute in float16.
-            array = array.astype(np.float64)
-        numbers[key] = float(array.item()) if key in _SCALARS else array
-    return numbers
+
+    def _check_all_used(self, found: Values, given: Values) -> None:
+        for key in ("amplitude", "background_amplitude", "phase_scale_rad"):
+            if (
+                self.kind not in (None, "phase")
+                and found.pop(key, None) is not None
+                and key in given
+            ):
+                raise InputError(
+                    f"{keys.setting(key)} goes with phase images, not with the file's {self.kind}"
+                )
+        if "background_amplitude" in given and "amplitude" not in found:
+            raise InputError("background_amplitude_path is given without amplitude_path")
+        if "led_height_m" in given and found.keys() & VIEWS[:-1]:
+            raise InputError("led_height_m goes with led_positions_m, which are not given")
+        if self.kind == "intensity" and self.options["conjugate"]:
+            raise InputError("conjugate is set, but intensities have no phase; unset it")
+
+    def _arrange(self, arrays: dict[str, Stored]) -> None:
+        """Read the numbers, put the views first, and check that all agree on their count."""
+        values, kind, view_axis = self.values, self.kind, self.options["view_axis"]
+        values |= {key: float(arrays[key].read().item()) for key in SCALARS if key in arrays}
+        ndim = max(2, len(arrays[kind].squeezed().shape)) if kind else None
+        count = None
+        for key in arrays.keys() & VIEWS:
+            count = len(values.setdefault(key, geometry.per_view(key, arrays[key], ndim)))
+        if kind is None:
+            return
+        if kind == "field" and arrays[kind].dtype.kind != "c":
+            raise InputError(
+                "field is real; if it is the phase, name it so: variables={phase:NAME}"
+            )
+        if "background" in arrays and (arrays["background"].dtype.kind == "c") != (kind == "field"):
+            raise InputError(f"the background must be of the same kind as the {kind}")
+        images, end = layout.arrange(kind, arrays[kind], view_axis, count)
+        self.images[kind] = images
+        if count not in (None, images.shape[0]):
+            what = "angles" if values.keys() & VIEWS[:2] else "illumination vectors"
+            hint = "; if the views are the last axis, set view_axis=-1"
+            raise InputError(
+                f"the images have {images.shape[0]} views, but there are {count} {what}"
+                + hint * (count == images.shape[-1] and not end)
+            )
+        for key in [key for key in COMPANIONS if key in arrays]:
+            self.images[key] = layout.companion(key, arrays[key], images, end, kind)
+
+    def _list_missing(self) -> None:
+        kind, values, images, missing = self.kind, self.values, self.images, self.missing
+        if kind is None and self.contents.images:
+            missing["content"] = "content (phase, hologram or intensity)"
+        elif kind is None:
+            missing["variables"] = "field (see variables)"
+        needed = [*keys.REQUIRED, *["na", "background"] * (kind == "hologram")]
+        if "led_positions_m" in values and not geometry.has_heights(
+            values["led_positions_m"], len(images[kind].shape) if kind else 3
+        ):
+            needed.append("led_height_m")
+        absent = [keys.setting(key) for key in needed if key not in values | images]
+        missing |= dict(zip(absent, absent, strict=True))
+        if kind == "phase" and images[kind].dtype.kind != "f" and "phase_scale_rad" not in values:
+            missing["phase_scale_rad"] = "phase_scale_rad (the images are integers)"
+        # A stack of backgrounds may show the angles.
+        scanned = kind == "hologram" and images.get("background", images[kind]).shape[0] > 1
+        if not values.keys() & VIEWS and not scanned:
+            missing["rotation_deg"] = f"one of {', '.join(VIEWS[:-1])} and {VIEWS[-1]}"
+
+    def _warn_of_lookalikes(self) -> None:
+        known = {*self.values, *self.images}
+        if self.kind != "phase" or self.values.get("phase_only"):
+            known |= {"amplitude", "background_amplitude"}
+        if "amplitude" not in known:
+            known.add("background_amplitude")
+        if "led_positions_m" not in known:
+            known.add("led_height_m")
+        for name, key in keys.resembling(self.unused).items():
+            if key == "intensity" and "amplitude" not in known and self.kind == "phase":
+                remedy = "its square root is the amplitude, save that as amplitude"
+            elif not known & set(keys.rivals(key)) and self.contents.variables[name] != "text":
+                remedy = f"it is our {key}, set variables={{{key}:{name}}}"
+                remedy += f", or give {key} if its unit is another" * (key[-2:] in ("_m", "ad"))
+            else:
+                continue
+            self.report.warnings.append(f"{name!r} in {self.path} is not used; if {remedy}")
 
 
-def _name_images(values: Values, content: str | None) -> None:
-    """Decide what a nameless stack shows, if that can be known."""
-    if "images" not in values:
-        return
-    if np.iscomplexobj(values["images"]):
-        if content:
-            raise InputError(f"content={content} is for real images, and these are complex")
-        content = "field"
-    elif content is None and ("amplitude" in values or "phase_scale_rad" in values):
-        content = "phase"
-    if content:
-        values[content] = values.pop("images")
+def _holds(names: Collection[str]) -> str:
+    return f"; it holds {listing(names)}" if names else ""
 
 
-def _check_complete(path: PathLike, values: Values, names: list[str]) -> None:
-    kind = _content(values)
-    missing = [key for key in _REQUIRED if key not in values]
-    if kind is None:
-        nameless = "images" in values
-        missing.insert(0, "content (phase or hologram)" if nameless else "field (see variables)")
-    if kind == "hologram":
-        missing += ["na"] * ("na" not in values)
-        missing += ["background_path"] * ("background" not in values)
-    if kind == "phase" and values["phase"].dtype.kind != "f" and "phase_scale_rad" not in values:
-        missing.append("phase_scale_rad (the images are integers)")
-    # A stack of backgrounds may show the angles.
-    scanned = kind == "hologram" and ("background" not in values or values["background"].ndim == 3)
-    if not scanned and not any(key in values for key in _VIEWS):
-        missing.append("one of rotation_rad, rotation_deg and illumination")
-    if missing:
-        unused = [name for name in names if name not in (*_KEYS, "format", "version")]
-        raise InputError(
-            f"{path} lacks, and the settings must give: {', '.join(missing)}{_listing(unused)}"
-        )
+def _check_no_rivals(chosen: Collection[str]) -> None:
+    for rivals in keys.RIVALS[1:]:
+        if len(present := [key for key in rivals if key in chosen]) > 1:
+            raise InputError(f"both {present[0]} and {present[1]} are given; keep one")
 
 
-def _check_all_used(values: Values, given: Values) -> None:
-    kind = _content(values)
-    for key in ("amplitude", "background_amplitude", "phase_scale_rad"):
-        setting = key + "_path" * (key in _COMPANIONS)
-        if key in given and kind != "phase":
-            raise InputError(f"{setting} goes with phase images, and the file holds a {kind}")
-    if "background_amplitude" in given and "amplitude" not in values:
-        raise InputError("background_amplitude_path is given without amplitude_path")
-
-
-def _content(values: Values) -> str | None:
-    return next((key for key in _CONTENTS if key in values), None)
-
-
-def _arrange_images(values: Values, view_axis: int) -> None:
-    """Put the views first, and give the companions the shape of the main stack."""
-    kind = _content(values)
-    assert kind is not None
-    ndim = values[kind].ndim
-    if ndim not in (2, 3) or (kind == "hologram" and ndim != 3):
-        shapes = "(views, y, x)" + " or (views, x)" * (kind != "hologram")
-        raise InputError(f"{kind} must be {shapes}, got shape {values[kind].shape}")
-    if view_axis not in (0, -1, ndim - 1):
-        raise InputError(f"view_axis must be 0 or -1, got {view_axis!r}")
-    if kind == "field" and not np.iscomplexobj(values[kind]):
-        raise InputError("field is real; if it is the phase, name it so: variables={phase: NAME}")
-    if "background" in values and np.iscomplexobj(values["background"]) != (kind == "field"):
-        raise InputError(f"the background must be of the same kind as the {kind}")
-
-    images = values[kind] = np.moveaxis(values[kind], view_axis, 0)
-    for key in set(_COMPANIONS) & set(values):
-        other = values[key]
-        if np.squeeze(other).shape != images.shape[1:]:
-            other = np.moveaxis(other, view_axis, 0) if other.ndim == ndim else other
-            if other.shape != images.shape:
-                raise InputError(f"the {key} has shape {other.shape}, the {kind} {images.shape}")
-        values[key] = np.broadcast_to(other.reshape(-1, *images.shape[1:]), images.shape)
+def _as_numbers(key: str, value: object) -> Stored:
+    try:
+        array = value if isinstance(value, Stored | str) else held(value)
+    except ValueError as error:
+        raise InputError(f"the rows of {key} differ in length") from error
+    may_be_complex = key in ("field", "background")
+    if isinstance(array, str) or (array.dtype.kind == "c" and not may_be_complex):
+        shown = listing([array[:70]]) if isinstance(array, str) else "complex ones"
+        raise InputError(f"{key} must be {'' if may_be_complex else 'real '}numbers, got {shown}")
+    if key in SCALARS and array.size != 1:
+        raise InputError(f"{key} must be one number, got {array.size}")
+    if not array.size:
+        raise InputError(f"{key} is empty")
+    return array

@@ -1,0 +1,90 @@
+"""Paths as the shell hands them over.
+
+Hydra's grammar stumbles on an accent or a bracket, and takes a comma for a sweep and ``1.10`` for
+a number. So the value of each key that names a path is quoted before Hydra sees it.
+"""
+
+import functools
+import os
+import re
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.errors import HydraException
+
+from bqnpm_torch.data._readers.keys import VIEWS
+
+_OUTPUT = re.compile(r"\+*hydra\.(run\.dir|sweep\.dir|sweep\.subdir)")
+_INPUT = re.compile(r"\+*(resume|data\.\w*path)")
+_INPUT_OR_VALUES = re.compile(rf"\+*data\.({'|'.join(VIEWS)})")
+
+
+def with_plain_paths(main: Callable[..., None]) -> Callable[..., None]:
+    """Let a Hydra command take its paths without inner quotes."""
+
+    @functools.wraps(main)
+    def wrapped(*args: Any, **kwargs: Any) -> None:
+        given = sys.argv
+        sys.argv = [*given[:1], *map(for_hydra, given[1:])]
+        try:
+            main(*args, **kwargs)
+        finally:
+            sys.argv = given
+
+    return wrapped
+
+
+def for_hydra(argument: str) -> str:
+    """Return a command's argument as Hydra must be given it."""
+    key, _, text = argument.partition("=")
+    is_output, takes_values = _OUTPUT.fullmatch(key), _INPUT_OR_VALUES.fullmatch(key)
+    if not (is_output or takes_values or _INPUT.fullmatch(key)) or text in ("", "null"):
+        return argument
+    override = parsed(argument)
+    value = override.value() if override and not override.is_sweep_override() else None
+    # Inner quotes, and backslashes before spaces and commas, are Hydra's own ways.
+    in_hydras_way = isinstance(value, str) and (
+        text[0] in "'\"" or (os.sep == "/" and "\\" in text)
+    )
+    if is_output:  # Its ${now:...} is meant.
+        path = os.path.expanduser(str(value) if in_hydras_way else text)
+        return argument if path == value else f"{key}={_quoted(path)}"
+    if paths := [uninterpolated(path) for path in _existing(text)]:
+        return argument if paths == [value] else f"{key}={','.join(map(_quoted, paths))}"
+    is_sweep = override and override.is_sweep_override() and re.search(r"^\w+\(|['\"]", text)
+    if in_hydras_way or is_sweep or value == text or (takes_values and override):
+        return argument
+    return f"{key}={_quoted(text)}"
+
+
+def parsed(argument: str) -> Override | None:
+    try:
+        return OverridesParser.create().parse_overrides([argument])[0]
+    except HydraException:
+        return None
+
+
+def uninterpolated(value: Any) -> Any:
+    """Keep OmegaConf from expanding a ``${`` that is part of a name."""
+    if isinstance(value, dict):
+        return {key: uninterpolated(item) for key, item in value.items()}
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
+
+
+def _existing(text: str) -> list[str]:
+    """Split at those commas that are in no file's name. Return nothing if no part is a file."""
+    pieces, paths, found = text.split(","), [], False
+    while pieces:
+        runs = (",".join(pieces[:count]) for count in range(len(pieces), 0, -1))
+        path = next((run for run in runs if os.path.lexists(os.path.expanduser(run))), None)
+        found = found or path is not None
+        paths.append(path or pieces[0])
+        pieces = pieces[paths[-1].count(",") + 1 :]
+    return paths if found else []
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
