@@ -70,6 +70,8 @@ def measured_problem(
             ``max_passes``. By default a fixed amount of work, from 3 to 50 passes.
     """
     settings = settings or Settings()
+    if stack.intensity is not None:
+        raise InputError("these data are intensities, and only fields can be reconstructed")
     if min_index is not None:
         check_positive(min_index=min_index)
         if min_index > stack.medium_index:

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
+from bqnpm_torch.data.fresnel import read_fresnel
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import h1vp, hankel1, jv, jvp
 
-from bqnpm_torch.data.fresnel import read_fresnel
 from bqnpm_torch.errors import InputError
 
 RIGS = {2001: (0.72, 0.76, 72, 49), 2005: (1.67, 1.67, 360, 241)}

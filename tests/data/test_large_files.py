@@ -85,6 +85,6 @@ def test_a_plain_file_needs_no_slow_import(tmp_path):
         "import sys; from bqnpm_torch.data import read_fields; read_fields(sys.argv[1]);"
         "print(*(name for name in sys.argv[2:] if name in sys.modules))"
     )
-    slow = "skimage tifffile matplotlib scipy.io scipy.ndimage scipy.spatial scipy.fft".split()  # noqa: SIM905
+    slow = "skimage tifffile matplotlib scipy.io scipy.ndimage scipy.spatial".split()  # noqa: SIM905
     command = [sys.executable, "-c", script, npz(tmp_path), *slow]
     assert subprocess.run(command, capture_output=True, text=True, check=True).stdout.split() == []

@@ -7,7 +7,7 @@ import torch
 
 from bqnpm_torch.prox import TotalVariation, _compiler, weighted_prox
 
-MACROS = {"REAL": "float", "AXES": 1, "ISOTROPIC": 1}
+MACROS = {"REAL": "float", "AXES": 1, "ISOTROPIC": 1, "PARTS": 1}
 
 
 @pytest.fixture(autouse=True)
