@@ -22,11 +22,17 @@ class Misfit(nn.Module):
         loss: A name, a :class:`Loss`, or a function of ``(predicted, measured)``.
         window: Turns the model's output, and the views, into what ``data`` holds.
         acquisition: The geometry, for a model that holds none.
+        precision: Each view's inverse noise variance, on any scale. Views then count by that, and
+            not by ``1 / ‖y_l‖²``. An empty volume still has a mean loss of one half.
+
+    Attributes:
+        weights: A view's loss is half its weight times the loss's penalty.
     """
 
     data: Tensor
     mask: Tensor | None
-    _weight: Tensor
+    weights: Tensor
+    _empty: Tensor
     _row: Tensor
 
     def __init__(
@@ -38,6 +44,7 @@ class Misfit(nn.Module):
         loss: LossLike = "field",
         window: Callable[[Tensor, Tensor], Tensor] | None = None,
         acquisition: Acquisition | None = None,
+        precision: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.model, self.loss, self.window = model, as_loss(loss), window
@@ -53,12 +60,15 @@ class Misfit(nn.Module):
         energy = self.loss.penalty(empty if mask is None else empty * mask, data).detach()
         if not energy.isfinite().all():
             raise InputError("the data hold NaN or infinite values")
-        if not energy.all():
+        if not (energy.all() if precision is None else energy.any()):
             view = int(energy.abs().argmin())
             raise InputError(f"view {view} shows no scattered field; is it a background image?")
         self.register_buffer("data", data, persistent=False)
         self.register_buffer("mask", mask, persistent=False)
-        self.register_buffer("_weight", 0.5 / energy.abs(), persistent=False)
+        energy = energy.abs()
+        weights = 1 / energy if precision is None else precision.to(energy)
+        self.register_buffer("weights", weights / (weights * energy).mean(), persistent=False)
+        self.register_buffer("_empty", self.weights * energy / 2, persistent=False)
         self.register_buffer("_row", torch.arange(len(data), device=data.device), persistent=False)
 
     @property
@@ -80,7 +90,7 @@ class Misfit(nn.Module):
         """Free the data of all other views, which can then no longer be evaluated."""
         index = torch.as_tensor(views, dtype=torch.long, device=self.data.device)
         rows = self._row[index]
-        self.data, self._weight = self.data[rows], self._weight[rows]
+        self.data = self.data[rows]
         self.mask = None if self.mask is None else self.mask[rows]
         self._row = torch.full_like(self._row, len(index))
         self._row[index] = torch.arange(len(index), device=index.device)
@@ -88,17 +98,17 @@ class Misfit(nn.Module):
     def forward(self, x: Tensor, views: Tensor) -> Tensor:
         """Return the loss of each of ``views``, differentiably."""
         rows, residual = self._row[views], self._masked_residual(self.model(x, views), views)
-        return self._weight[rows] * self.loss.penalty(residual, self.data[rows])
+        return self.weights[views] / 2 * self.loss.penalty(residual, self.data[rows])
 
     @torch.no_grad()
     def per_view(self, x: Tensor, views: Sequence[int] | None = None) -> Tensor:
         """Return the losses of ``views``, all by default."""
         losses = [self(x, batch) for batch in self._batches(views)]
-        return torch.cat(losses) if losses else self._weight[:0]
+        return torch.cat(losses) if losses else self.weights[:0]
 
     def backward(self, x: Tensor, views: Sequence[int], scale: float) -> Tensor:
         """Add the gradient of ``scale · Σ loss`` to ``x.grad``, in batches; return that sum."""
-        total = self._weight.new_zeros(())
+        total = self.weights.new_zeros(())
         for batch in self._batches(views):
             loss = scale * self(x, batch).sum()
             loss.backward()

@@ -14,11 +14,15 @@ class Window:
     """Turns a camera's data into the central ``shape`` pixels, ``focus_m`` behind the centre.
 
     Compared there, a model assumes nothing of masked pixels, or of those beyond the border.
+
+    Attributes:
+        shifts_px: ``(views, image axes)``: how far each frame's content is displaced.
     """
 
     camera: Camera
     shape: tuple[int, ...]
     focus_m: float = 0.0
+    shifts_px: Tensor | None = None
 
     def __post_init__(self) -> None:
         wide = self.camera.image_shape
@@ -29,4 +33,6 @@ class Window:
             )
 
     def __call__(self, data: Tensor, views: Tensor) -> Tensor:
+        if self.shifts_px is not None:
+            data = data * self.camera._shift_factor(views, self.shifts_px[views])
         return crop(self.camera.to_pixels(data, views, self.focus_m), self.shape)

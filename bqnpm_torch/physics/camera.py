@@ -116,17 +116,27 @@ class Camera(Acquisition):
     def _incident_vectors(self, views: Tensor) -> Tensor:
         return (self._rotation[views] @ self._illumination[views, :, None]).squeeze(-1)
 
-    def _pupil(self, views: Tensor) -> Pupil:
-        k_in = self._illumination[views]
-        harmonics, lateral, sampled = [], [], []
-        for axis, (n, width) in enumerate(zip(self.image_shape, self._widths, strict=True), 1):
-            spacing, reach, nyquist = 2 * math.pi / width, self._reach[axis - 1], (n - 1) // 2
+    def _shift_factor(self, views: Tensor, shifts_px: Tensor) -> Tensor:
+        """Return the factor on the data that displaces each view's image."""
+        axes = zip(self._harmonics(views), shifts_px.T, self.image_shape, strict=True)
+        return outer([cis(h * shift[:, None] * (-2 * math.pi / n)) for h, shift, n in axes])
+
+    def _harmonics(self, views: Tensor) -> list[Tensor]:
+        k_in, harmonics = self._illumination[views], []
+        for axis, (n, reach) in enumerate(zip(self.image_shape, self._reach, strict=True)):
             harmonic = centred(2 * reach + 1, k_in).expand(len(views), -1)
-            if reach < nyquist:
-                harmonic = harmonic - (k_in[:, axis, None] / spacing).round()
+            if reach < (n - 1) // 2:
+                spacing = 2 * math.pi / self._widths[axis]
+                harmonic = harmonic - (k_in[:, axis + 1, None] / spacing).round()
             harmonics.append(harmonic)
-            lateral.append(k_in[:, axis, None] + harmonic * spacing)
-            sampled.append(harmonic.abs() <= nyquist)
+        return harmonics
+
+    def _pupil(self, views: Tensor) -> Pupil:
+        k_in, harmonics = self._illumination[views], self._harmonics(views)
+        lateral, sampled = [], []
+        for axis, (n, harmonic) in enumerate(zip(self.image_shape, harmonics, strict=True)):
+            lateral.append(k_in[:, axis + 1, None] + harmonic * (2 * math.pi / self._widths[axis]))
+            sampled.append(harmonic.abs() <= (n - 1) // 2)
 
         across = _spread(lateral)
         square = torch.stack(across).square_().sum(0)

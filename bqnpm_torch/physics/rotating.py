@@ -69,6 +69,12 @@ class RotatingSample(Camera):
         self._sample_spectrum = FourierSampler(grid.shape, min(widest_transfer, math.pi), dtype)
         self.born_batch_size = max(1, _BORN_SAMPLES // math.prod(2 * r + 1 for r in self._reach))
 
+    def _turn_axis(self, roll_rad: float, along_x: bool) -> None:
+        """Turn the axis within the image's plane: by a small angle, and from y to x."""
+        c, s = math.cos(roll_rad), math.sin(roll_rad)
+        rolled = self._rotation @ self._rotation.new_tensor([[1, 0, 0], [0, c, s], [0, -s, c]])
+        self._rotation = rolled[:, [0, 2, 1]][:, :, [0, 2, 1]] if along_x else rolled
+
     def scatter_once(self, x: Tensor, views: Tensor) -> Tensor:
         # The Fourier diffraction theorem: every view samples the same spectrum of x.
         weight, seen, frequencies = self._ewald_caps(views)

@@ -22,7 +22,11 @@ class Result:
 
     Attributes:
         refractive_index: Axes z, y, x (or the two of a plane), centred on the origin.
-        misfit_per_view: ``‖H_l(x) − y_l‖ / ‖y_l‖``: 0 for a perfect fit, 1 for an empty volume.
+        extinction: The index's imaginary part, where it was reconstructed.
+        voxel_size_m: The step across the beam.
+        spacing_m: The step along each axis.
+        misfit_per_view: ``‖H_l(x) − y_l‖ / ‖y_l‖``: 0 for a perfect fit, 1 for an empty volume,
+            and NaN for a view that was left out.
         summary: ``status`` (``"converged"``, ``"limit"``, ``"interrupted"`` or ``"diverged"``),
             the last row of ``history``, the work done and the stages' notes.
         history: ``iteration``, ``seconds``, ``view_gradients``, ``cost`` and, where the truth is
@@ -36,6 +40,13 @@ class Result:
     misfit_per_view: np.ndarray
     summary: dict[str, Any]
     history: list[dict[str, float]]
+    extinction: np.ndarray | None = None
+    spacing_m: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        cubes = [self.voxel_size_m] * self.refractive_index.ndim
+        steps = self.spacing_m if len(self.spacing_m) else cubes
+        object.__setattr__(self, "spacing_m", tuple(map(float, steps)))
 
     @property
     def converged(self) -> bool:
@@ -46,7 +57,10 @@ def write_result(path: Path, result: Result) -> None:
     with atomic(path) as scratch, h5py.File(scratch, "w") as file:
         scale = {"voxel_size_m": result.voxel_size_m, "medium_index": result.medium_index}
         file.attrs.update(scale, format=_FORMAT, version=_VERSION)
-        file.create_dataset("refractive_index", data=result.refractive_index).attrs.update(scale)
+        for name in "refractive_index", "extinction":
+            if (volume := getattr(result, name)) is not None:
+                attributes = file.create_dataset(name, data=volume).attrs
+                attributes.update(scale, spacing_m=result.spacing_m)
         file["misfit_per_view"] = result.misfit_per_view
         file["summary"], file["history"] = json.dumps(result.summary), json.dumps(result.history)
 
@@ -59,6 +73,8 @@ def read_result(path: str | os.PathLike[str]) -> Result:
             raise InputError(f"{path} was written by a newer release; upgrade bqnpm-torch")
         return Result(
             refractive_index=file["refractive_index"][()],
+            extinction=file["extinction"][()] if "extinction" in file else None,
+            spacing_m=file["refractive_index"].attrs.get("spacing_m", ()),
             voxel_size_m=float(file.attrs["voxel_size_m"]),
             medium_index=float(file.attrs["medium_index"]),
             misfit_per_view=file["misfit_per_view"][()],
