@@ -19,7 +19,15 @@ from bqnpm_torch.run._result import Result
 CONFIG_VERSION = 1
 
 _PLAIN_KEYS = (
-    *("loss", "smoothing", "device", "max_passes", "max_iterations", "checkpoint_seconds"),
+    *(
+        "loss",
+        "smoothing",
+        "holdout",
+        "device",
+        "max_passes",
+        "max_iterations",
+        "checkpoint_seconds",
+    ),
     *("monitor_every", "diagnostics", "progress"),
 )
 

@@ -98,6 +98,11 @@ def _report(result: Result, folder: Path) -> str:
         lines[0] += (
             f", SNR {summary['snr_db']:.2f} dB, contrast error {summary['contrast_error']:.3f}"
         )
+    lines.append(f"Misfit {summary['misfit']:.1%}")
+    if "noise" in summary:
+        lines[-1] += f", of which noise is about {summary['noise']:.1%}"
+    if "holdout_misfit" in summary:
+        lines[-1] += f"; {summary['holdout_misfit']:.1%} on the withheld views"
     lines += [f"warning: {message}" for message in summary["warnings"]]
     if summary["status"] == "interrupted":
         lines.append(f"Go on with resume={folder}")

@@ -22,25 +22,27 @@ class Evaluation(NamedTuple):
 
 
 class Objective:
-    """``F_s`` is ``S / L`` times the sum over the views ``l ≡ s (mod S)``, whatever the ranks."""
+    """``F_s`` is ``S / L`` times the sum over every ``S``-th fitted view, whatever the ranks."""
 
     def __init__(self, stage: Stage, n_subsets: int, ranks: Ranks) -> None:
         self._misfit, self._prior, self._ranks = stage.misfit, stage.prior, ranks
-        self._n_views, self._n_subsets = len(stage.misfit.data), n_subsets
+        fitted = stage._fitted
+        self._n_views, self._n_subsets = len(fitted), n_subsets
         # Dealing each subset from a different rank on evens out what does not divide.
-        self._views = [
-            view
-            for view in range(self._n_views)
-            if sum(divmod(view, n_subsets)) % ranks.size == ranks.rank
+        own = [
+            i for i in range(len(fitted)) if sum(divmod(i, n_subsets)) % ranks.size == ranks.rank
         ]
+        self._subsets = [[fitted[i] for i in own if i % n_subsets == s] for s in range(n_subsets)]
+        self._views = [fitted[i] for i in own]
+        self._withheld = list(stage.withheld[ranks.rank :: ranks.size])
         if ranks.size > 1:
-            self._misfit.keep(self._views)
+            self._misfit.keep(self._views + self._withheld)
 
     def backward(self, x: Tensor, subset: int, flags: Callable[[], Sequence[bool]]) -> Evaluation:
         """Set ``x.grad`` to ``∇F_s``. All else rides on the gradient's one all-reduce."""
         x.grad = torch.zeros_like(x)
         before = self._work()
-        views = [view for view in self._views if view % self._n_subsets == subset]
+        views = self._subsets[subset]
         # Failed solves are counted here, and reported once.
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             loss = self._misfit.backward(x, views, self._n_subsets / self._n_views)
@@ -48,17 +50,19 @@ class Objective:
         counts["view_gradients"] = len(views)
         extras = torch.cat([loss[None], loss.new_tensor([*counts.values(), *flags()])])
         if self._ranks.size > 1:
-            total = self._ranks.sum(torch.cat([x.grad.flatten(), extras]))
-            x.grad, extras = total[: x.numel()].view_as(x), total[x.numel() :]
+            real = torch.view_as_real(x.grad) if x.is_complex() else x.grad
+            total = self._ranks.sum(torch.cat([real.flatten(), extras]))
+            real.copy_(total[: real.numel()].view_as(real))
+            extras = total[real.numel() :]
         value, *rest = extras.tolist()
         done = dict(zip(counts, map(round, rest), strict=False))
         return Evaluation(value, done, [flag > 0 for flag in rest[len(counts) :]])
 
     def per_view(self, x: Tensor) -> Tensor:
-        """Return the loss of every view."""
-        losses = x.new_zeros(self._n_views)
+        """Return the loss of every view; zero for those that are neither fitted nor withheld."""
+        losses, views = torch.zeros_like(self._misfit.weights), self._views + self._withheld
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            losses[self._views] = self._misfit.per_view(x, self._views)
+            losses[views] = self._misfit.per_view(x, views).to(losses)
         return self._ranks.sum(losses)
 
     def gradient_error(self, x: Tensor) -> float:
@@ -68,7 +72,7 @@ class Objective:
         point.grad = torch.zeros_like(x)
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             self._misfit.backward(point, self._views, 1 / self._n_views)
-        return float((self._ranks.sum(point.grad) - x.grad).square().sum())
+        return float((self._ranks.sum(point.grad) - x.grad).abs().square().sum())
 
     def _work(self) -> dict[str, int]:
         found = (getattr(part, "work", None) for part in self._misfit.model.modules())

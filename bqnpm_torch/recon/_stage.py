@@ -24,6 +24,8 @@ def make_misfit(
     mask: np.ndarray | None,
     loss: Loss,
     focus_m: float | None = None,
+    shifts_px: Tensor | None = None,
+    precision: Tensor | None = None,
 ) -> Misfit:
     """Compare ``model`` with images or antennas' fields, which ``acquisition`` describes.
 
@@ -39,9 +41,10 @@ def make_misfit(
             views = torch.arange(len(data), device=data.device)
             data = own.from_pixels(data.to(own.dtype.to_complex()), views)
         else:
-            window = Window(own, data.shape[1:], focus_m or 0.0)
+            window = Window(own, data.shape[1:], focus_m or 0.0, shifts_px)
     valid = None if mask is None else torch.tensor(mask, device=data.device)
-    return Misfit(model, data, valid, loss=loss, window=window, acquisition=acquisition)
+    details: dict[str, Any] = {"acquisition": acquisition, "precision": precision}
+    return Misfit(model, data, valid, loss=loss, window=window, **details)
 
 
 def make_stage(
@@ -50,6 +53,7 @@ def make_stage(
     """Add the prior, at its default ``weight`` unless the settings have one."""
     tighten = functools.partial(settings.model.set_tolerance, misfit.model)
     prior = settings.make_prior(weight)
+    details.setdefault("withheld", settings._withheld(len(misfit.weights)))
     return Stage(misfit=misfit, start=start, prior=prior, tighten=tighten, **details)
 
 

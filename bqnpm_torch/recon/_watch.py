@@ -35,9 +35,10 @@ class Watch:
             return last[2]
         with self._monitor.timed():
             losses = self._objective.per_view(x)
-            values = {"cost": float(losses.mean()) + self._objective.penalty(x)}
+            cost = float(losses[self._stage._fitted].mean()) + self._objective.penalty(x)
+            values = {"cost": cost}
             self._monitor.note(iteration, values | self._cheap_values(x) | self._state.diagnostics)
-            self._monitor.show(iteration, x)
+            self._monitor.show(iteration, x.real)
         self._recorded = iteration, x, losses
         return losses
 

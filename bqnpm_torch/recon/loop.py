@@ -12,19 +12,20 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from bqnpm_torch.errors import ConvergenceWarning, InputError
+from bqnpm_torch.errors import ConvergenceWarning, DataWarning, InputError
 from bqnpm_torch.optim import BQNPM
 from bqnpm_torch.recon._fingerprint import ACCURACY, check_same, fingerprint
 from bqnpm_torch.recon._objective import Objective
+from bqnpm_torch.recon._outcome import outcome
 from bqnpm_torch.recon._watch import Watch
 from bqnpm_torch.recon.options import RunOptions, Step
 from bqnpm_torch.recon.problem import Problem
 from bqnpm_torch.run._checkpoint import RunState
-from bqnpm_torch.run._folder import check_folder, prepare_folder, write_products
+from bqnpm_torch.run._folder import check_folder, prepare_folder, write_preview, write_products
 from bqnpm_torch.run._memory import check_memory, default_subsets
 from bqnpm_torch.run._monitor import Monitor
 from bqnpm_torch.run._ranks import Ranks
-from bqnpm_torch.run._result import Result
+from bqnpm_torch.run._result import Result, Review
 from bqnpm_torch.run._signals import StopRequest
 
 _log = logging.getLogger(__name__)
@@ -33,6 +34,8 @@ _log = logging.getLogger(__name__)
 _DIVERGED_LOSS = 100.0
 _MOST_BACKTRACKS = 12
 _ROWS_PER_PASS = 4
+# Voxels times views up to which the start's full cost is worth its time.
+_CHEAP_COST = 1e7
 
 
 def solve(problem: Problem, options: RunOptions | None = None) -> Result:
@@ -47,15 +50,17 @@ def solve(problem: Problem, options: RunOptions | None = None) -> Result:
 
 class _Run:
     def __init__(self, problem: Problem, options: RunOptions) -> None:
-        self.problem, self.options, self.ranks = problem, options, Ranks()
-        shape, settings, count = problem.grid.shape, problem.settings, options.n_subsets
-        self.n_subsets = default_subsets(shape, problem.n_views) if count is None else count
-        if not 1 <= self.n_subsets <= problem.n_views:
-            raise InputError(f"n_subsets must lie between 1 and the {problem.n_views} views")
-        kind = settings.model.name, settings.dtype, torch.device(settings.device)
-        check_memory(shape, self.n_subsets, problem.data_bytes, *kind)
         resume = None if options.resume is None else Path(options.resume)
-        self.state = RunState() if resume is None else RunState.load(resume, settings.device)
+        device = torch.device(problem.settings.device)
+        self.state = RunState() if resume is None else RunState.load(resume, device)
+        if self.state.begun_in == 1 and problem.version_1 is not None:
+            problem = problem.version_1()
+        self.problem, self.options, self.ranks = problem, options, Ranks()
+        if options.n_subsets is not None and not 1 <= options.n_subsets <= problem.n_views:
+            raise InputError(f"n_subsets must lie between 1 and the {problem.n_views} views")
+        shape, settings = problem.grid.shape, problem.settings
+        kind = settings.model.name, settings.dtype, device
+        check_memory(shape, self._count_subsets(shape, problem.n_views), problem.data_bytes, *kind)
         if self.state.stage >= len(problem.stages):
             raise InputError("cannot resume: the checkpoint is of a problem with more stages")
         self.folder = Path(options.output) if options.output and self.ranks.leads else None
@@ -65,6 +70,8 @@ class _Run:
 
     def solve(self) -> Result:
         state = self.state
+        if self.folder is not None and self.problem.preview is not None and state.x is None:
+            write_preview(self.folder, self.problem.preview().cpu().numpy())
         self._build_stage()
         if self.folder is not None:
             prepare_folder(self.folder, self.options.config)
@@ -81,17 +88,31 @@ class _Run:
                 with self._clock():
                     self._build_stage()
             self._checkpoint()
-            result = self._result(status)
+            result, review = self._result(status)
             if self.folder is not None:
-                write_products(self.folder, result)
+                write_products(self.folder, result, review)
         for message in result.summary["warnings"]:
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            kind = DataWarning if message in review.warnings else ConvergenceWarning
+            warnings.warn(message, kind, stacklevel=3)
         return result
+
+    def _count_subsets(self, shape: tuple[int, ...], n_views: int) -> int:
+        """By default every rank has a view of each subset. A resumed stage keeps its subsets."""
+        count = self.options.n_subsets or (self.state.fingerprint or {}).get("n_subsets")
+        return min(n_views, count or default_subsets(shape, max(1, n_views // self.ranks.size)))
 
     def _build_stage(self) -> None:
         state = self.state
         stage = self.stage = self.problem.stages[state.stage](state.previous, dict(state.notes))
+        state.notes = state.notes | {k: v for k, v in stage.notes.items() if k.startswith("_")}
+        self.n_subsets = self._count_subsets(tuple(stage.start.shape), len(stage._fitted))
         self.x = stage.start.detach().clone().requires_grad_()
+        if self.ranks.size > 1:  # A GPU's sums may have come out differently on each.
+            weight = getattr(stage.prior, "weight", 0.0)
+            start, weight = self.ranks.from_leader(lambda: (stage.start.cpu(), weight))
+            self.x.data.copy_(start)
+            if stage.prior is not None:
+                stage.prior.weight = weight
         optimizer = self.optimizer = self.options.optimizer(
             [self.x], n_subsets=self.n_subsets, prior=stage.prior, constraint=stage.constraint
         )
@@ -116,18 +137,21 @@ class _Run:
         iterations = math.inf if options.max_iterations is None else options.max_iterations
         passes = options.max_passes if options.max_iterations is None else math.inf
         passes = min(passes, self.stage.max_passes or math.inf)
-        tol = optimizer.param_groups[0].get("tol", 0.0)
+        tol = optimizer.param_groups[0].get("tol", 0.0) * self.stage.slack
         self.watch = Watch(self.stage, self.objective, state, self.monitor)
         self.monitor.begin(f"stage {state.stage + 1}/{len(self.problem.stages)}")
         self._checkpoint()
-        if not state.history:
+        cheap = self.x.numel() * len(self.stage._fitted) <= _CHEAP_COST
+        wanted = self.stage.truth is not None or options.monitor_every is not None
+        if not state.history and (cheap or wanted):
             self.watch.record(self._estimate(), 0)
         while True:
             movement = getattr(optimizer, "movement", math.inf)
             limits = (optimizer.iteration, iterations), (optimizer.passes + 1e-9, passes)
             of_limit = max(done / most if most else 1.0 for done, most in limits)
             self.monitor.advance(optimizer.passes, of_limit, movement, tol)
-            if getattr(optimizer, "converged", False) and movement != self.stale_movement:
+            arrived = movement < tol or getattr(optimizer, "converged", False)
+            if arrived and movement != self.stale_movement:
                 return "converged"
             if status := "limit" if of_limit >= 1 else self._step():
                 return status
@@ -162,14 +186,15 @@ class _Run:
             elif iteration % max(1, self.n_subsets // _ROWS_PER_PASS) == 0:
                 watch.glance(self._estimate(), iteration, keep=every is None)
             if options.callback and options.callback(
-                Step(self._estimate(), state.stage, iteration, state.seconds, state.work)
+                Step(self._volume(), state.stage, iteration, state.seconds, state.work)
             ):
                 return "limit"
         return "interrupted" if stop else None
 
     def _gradient(self, subset: int) -> tuple[float, dict[str, int], list[bool]]:
         def flags() -> tuple[bool, bool]:
-            return self.stop.signal is not None, self.ranks.leads and self.monitor.due()
+            due = self.ranks.leads and self.monitor.due(self.problem.n_views)
+            return self.stop.signal is not None, due
 
         if self._is_last() and self.stage.tighten is not None:
             self.stage.tighten(self.state.stage_passes)
@@ -197,35 +222,22 @@ class _Run:
             dataclasses.replace(self.state, x=saved[0], optimizer=saved[1]).save(self.folder)
         self.saved_at = time.monotonic()
 
-    def _result(self, status: str) -> Result:
-        state, x, acquisition = self.state, self._estimate(), self.stage.misfit.acquisition
+    def _result(self, status: str) -> tuple[Result, Review]:
+        x = self._estimate()
         losses = self.watch.record(x, self._iteration())
-        summary = {"status": status} | state.history[-1] | state.work | state.notes
-        summary["optimizer_seconds"] = state.optimizer_seconds
-        summary |= {"monitor_seconds": state.monitor_seconds, "n_subsets": self.n_subsets}
-        summary["unconverged_proxes"] = self.optimizer.unconverged_proxes
+        facts = {"status": status, "n_subsets": self.n_subsets}
+        facts["unconverged_proxes"] = self.optimizer.unconverged_proxes
         if status == "interrupted" and self.stop.signal is not None:
-            summary["signal"] = self.stop.signal
-        if self.stage.prior is not None:
-            summary["weight"] = self.stage.prior.weight
-        said = summary["warnings"] = list(state.warnings)
-        if status == "diverged":
-            said.append("the run diverged; its steps are too long")
-        if count := summary.get("unconverged_solves"):
-            said.append(f"{count} Lippmann-Schwinger solves did not converge; raise model.max_iter")
+            facts["signal"] = self.stop.signal
         if status == "limit":
             _log.info("Stopped at the limit, iteration %d, without converging", self._iteration())
-        return Result(
-            refractive_index=acquisition.refractive_index(x).cpu().numpy(),
-            voxel_size_m=acquisition.grid.voxel_size_m,
-            medium_index=acquisition.medium_index,
-            misfit_per_view=(2 * losses).sqrt().cpu().numpy(),
-            summary=summary | self.stage.notes,
-            history=state.history,
-        )
+        return outcome(self.stage, self.state, x, losses, facts)
 
     def _estimate(self) -> Tensor:
         return self.optimizer.estimate()[0]
+
+    def _volume(self) -> Tensor:
+        return self.stage.expand(self._estimate())
 
     def _iteration(self) -> int:
         return self.state.earlier_iterations + self.optimizer.iteration

@@ -10,6 +10,7 @@ from bqnpm_torch.losses import Misfit
 from bqnpm_torch.physics import Grid
 from bqnpm_torch.prox import Box, Prior
 from bqnpm_torch.recon.settings import Settings
+from bqnpm_torch.run._result import Review
 
 
 @dataclass(kw_only=True)
@@ -21,8 +22,14 @@ class Stage:
         truth: The true refractive index, if it is known. It is only ever reported against.
         max_passes: Ends a preparatory stage early.
         notes: Plain values for the summary, such as a refined focus. Later stages see them.
+            Those named with a leading underscore stay out of the summary, may be tensors, and are
+            handed back to this same stage when a run resumes.
         tighten: Called before each step of the last stage, with the passes that it has made.
         stated: Plain values that shaped the stage but do not show in it. A resume compares them.
+        views: Those to fit; by default all. ``withheld`` ones are only predicted.
+        expand: Puts ``x`` on the problem's grid, where the stage has another.
+        slack: A factor on the movement per pass at which the optimizer has converged.
+        review: Judges the last volume, given it, each view's relative misfit, and the status.
     """
 
     misfit: Misfit
@@ -34,6 +41,16 @@ class Stage:
     notes: dict[str, Any] = field(default_factory=dict)
     tighten: Callable[[float], None] | None = None
     stated: dict[str, Any] = field(default_factory=dict)
+    views: Sequence[int] | None = None
+    withheld: Sequence[int] = ()
+    expand: Callable[[Tensor], Tensor] = lambda x: x
+    slack: float = 1.0
+    review: Callable[[Tensor, Tensor, str], Review] | None = None
+
+    @property
+    def _fitted(self) -> list[int]:
+        views = range(len(self.misfit.weights)) if self.views is None else self.views
+        return [view for view in views if view not in self.withheld]
 
 
 #: Takes the potential that the stage before ended with (``None`` for the first) and the notes so
@@ -49,6 +66,8 @@ class Problem:
         grid: The largest grid of any stage.
         settings: The model, device and precision of the stages.
         data_bytes: Memory for the data and the detector.
+        preview: Returns a rough index at once, to be shown before the first stage is built.
+        version_1: Returns the problem as it was posed for checkpoints of version 1.
     """
 
     stages: Sequence[StageBuilder]
@@ -56,3 +75,5 @@ class Problem:
     n_views: int
     settings: Settings
     data_bytes: int = 0
+    preview: Callable[[], Tensor] | None = None
+    version_1: Callable[[], "Problem"] | None = None

@@ -2,9 +2,10 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from numbers import Real
+from typing import Any, cast
 
 import torch
 from torch import nn
@@ -13,11 +14,11 @@ from bqnpm_torch._checks import check_numbers
 from bqnpm_torch.errors import InputError
 from bqnpm_torch.losses import Loss
 from bqnpm_torch.losses._loss import LossLike, as_loss
-from bqnpm_torch.physics import Acquisition, Born, LippmannSchwinger, Rytov
+from bqnpm_torch.physics import Acquisition, Born, Camera, LippmannSchwinger, MultiSlice, Rytov
 from bqnpm_torch.physics.grid import check_positive
 from bqnpm_torch.prox import L1, HessianSchatten, Prior, TotalVariation, Wavelet
 
-_MODELS = ("lippmann_schwinger", "born", "rytov")
+_MODELS = ("auto", "lippmann_schwinger", "multislice", "born", "rytov")
 _PRIORS = {"tv": TotalVariation, "l1": L1, "wavelet": Wavelet, "hessian_schatten": HessianSchatten}
 _LOOSE_PASSES = 2
 
@@ -27,7 +28,9 @@ class ModelSettings:
     """Which forward model to use, and how closely Lippmann-Schwinger is solved.
 
     Attributes:
-        name: ``"lippmann_schwinger"``, ``"born"`` or ``"rytov"``.
+        name: ``"lippmann_schwinger"``, ``"multislice"``, ``"born"``, ``"rytov"``, or ``"auto"``:
+            for a camera's measurements the multi-slice model where a solve shows it to be good
+            enough, and otherwise Lippmann-Schwinger.
         tol, max_iter, samples_per_wavelength: See :class:`~bqnpm_torch.physics.LippmannSchwinger`.
         final_tol: Replaces a looser ``tol`` from the last stage's third pass on. Loose solves are
             harmless far from the solution, but a run would settle where it fits their error.
@@ -52,7 +55,9 @@ class ModelSettings:
                 part.tol = self.tol if passes < _LOOSE_PASSES else min(self.tol, self.final_tol)
 
     def build(self, acquisition: Acquisition) -> nn.Module:
-        if self.name != "lippmann_schwinger":
+        if self.name == "multislice":
+            return MultiSlice(cast(Camera, acquisition))
+        if self.name in ("born", "rytov"):
             return (Born if self.name == "born" else Rytov)(acquisition)
         return LippmannSchwinger(
             acquisition,
@@ -80,13 +85,18 @@ class _OwnModel(ModelSettings):
         return self.source if isinstance(self.source, nn.Module) else self.source(acquisition)
 
 
+#: What stands for no choice at all, which for a camera's measurements means ``"auto"``.
+_UNSTATED = ModelSettings()
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """How to pose a reconstruction.
 
     Attributes:
         model: Or a model's name; or a module that is called as ``model(x, views)``; or what makes
-            one from an :class:`~bqnpm_torch.physics.Acquisition`, such as its class.
+            one from an :class:`~bqnpm_torch.physics.Acquisition`, such as its class. By default
+            ``"auto"``.
         loss: ``"field"``, ``"phase"``, a :class:`~bqnpm_torch.losses.Loss`, or a function of
             ``(predicted, measured)``. By default it follows from the data.
         prior: ``"tv"``, ``"l1"``, ``"wavelet"``, ``"hessian_schatten"``, or what makes a prior
@@ -94,14 +104,16 @@ class Settings:
             only the constraint.
         weight: ``λ``, on the potential ``x``. By default it follows from the data.
         smoothing: A factor on the weight: 2 is smoother, 0.5 sharper and noisier.
+        holdout: The share of the views, or their numbers from 0, to leave out and predict.
         device: ``"auto"`` takes CUDA where there is any.
     """
 
-    model: ModelSettings = ModelSettings()
+    model: ModelSettings = _UNSTATED
     loss: LossLike | None = None
     prior: str | Prior | Callable[[float], Prior] | None = TotalVariation
     weight: float | None = None
     smoothing: float = 1.0
+    holdout: float | Sequence[int] = 0.0
     device: str | torch.device = "auto"
     dtype: torch.dtype = torch.float32
 
@@ -129,6 +141,22 @@ class Settings:
         if kind is not None and not callable(kind):
             raise InputError(f"unknown prior {kind!r}; choose from {', '.join(_PRIORS)}")
         return None if kind is None else kind(weight)
+
+    def _withheld(self, n_views: int) -> list[int]:
+        """Return the views of ``holdout``; for a share, evenly spread."""
+        if isinstance(self.holdout, Real) and 0 <= float(self.holdout) <= 0.5:
+            count = math.ceil(float(self.holdout) * n_views)
+            views = [(2 * i + 1) * n_views // (2 * count) for i in range(count)]
+        elif isinstance(self.holdout, Iterable) and all(v in range(n_views) for v in self.holdout):
+            views = sorted({int(view) for view in self.holdout})
+        else:
+            raise InputError(
+                f"holdout must be a share from 0 to 0.5, or a list of view numbers from 0 to "
+                f"{n_views - 1}, got {self.holdout!r}"
+            )
+        if len(views) == n_views:
+            raise InputError("holdout leaves no view to fit")
+        return views
 
     def _make_loss(self, default: str) -> Loss:
         return as_loss(default if self.loss is None else self.loss)

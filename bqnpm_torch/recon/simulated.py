@@ -3,12 +3,13 @@
 import math
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
+from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.data import Simulation
 from bqnpm_torch.data.phase import complex_phase
 from bqnpm_torch.physics.model import _predicts_logs
-from bqnpm_torch.recon._layout import make_camera
 from bqnpm_torch.recon._stage import make_misfit, make_stage
 from bqnpm_torch.recon.problem import Problem, Stage
 from bqnpm_torch.recon.settings import Settings
@@ -22,11 +23,14 @@ def simulated_problem(simulation: Simulation, settings: Settings | None = None) 
 
     def build(previous: Tensor | None, notes: dict[str, Any]) -> Stage:
         stack = simulation.fields(settings.device)
-        camera = make_camera(stack, grid, stack.field.shape[1:], settings)
+        recording = Recording.of(stack, settings.dtype, settings.device)
+        camera = recording.camera(grid, recording.pixels)
         model = settings.model.build(camera)
         images = complex_phase(stack.field) if _predicts_logs(model) else stack.field - 1
         misfit = make_misfit(model, camera, images, None, settings._make_loss("field"))
-        start = rytov_start(camera, rytov_data(stack, camera))
+        fitted = np.delete(np.arange(camera.n_views), settings._withheld(camera.n_views))
+        seen = recording.only(fitted).camera(grid, recording.pixels)
+        start = rytov_start(seen, rytov_data(stack, camera)[fitted])
         details = {"truth": simulation.truth(), "notes": {"simulated": True}}
         return make_stage(settings, misfit, start, 1 / math.prod(grid.shape), **details)
 

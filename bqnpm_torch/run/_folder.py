@@ -11,24 +11,29 @@ from typing import Any
 
 import numpy as np
 import tifffile
+from PIL import Image
 
 from bqnpm_torch.errors import InputError
 from bqnpm_torch.run._checkpoint import CHECKPOINT
-from bqnpm_torch.run._pictures import misfit_figure, slices_figure
-from bqnpm_torch.run._result import Result, write_result
+from bqnpm_torch.run._result import Result, Review, write_result
 from bqnpm_torch.run._saving import newest, rescue, saving
+from bqnpm_torch.run._slices import strip
 
 CONFIG = "config.yaml"
 _PRODUCTS = (
     "result.h5",
     "result.ome.tif",
+    "extinction.ome.tif",
     "slices.png",
+    "fit.png",
+    "calibration.png",
     "misfit_per_view.csv",
     "misfit_per_view.png",
     "history.csv",
     "summary.json",
 )
 _VERSION = 1
+_PREVIEW_HEIGHT = 256
 
 
 def check_folder(folder: Path, resume: Path | None) -> None:
@@ -58,16 +63,29 @@ def prepare_folder(folder: Path, config: str | None) -> None:
             scratch.write_text(config, encoding="utf-8")
 
 
-def write_products(folder: Path, result: Result) -> None:
+def write_preview(folder: Path, volume: np.ndarray) -> None:
+    """Write a rough volume's central slices, without waiting for matplotlib to load."""
+    folder.mkdir(parents=True, exist_ok=True)
+    picture = Image.fromarray((255 * strip(volume)).astype(np.uint8))
+    zoom = max(1, _PREVIEW_HEIGHT // picture.height)
+    with saving(folder / "preview.png") as scratch:
+        picture.resize((zoom * picture.width, zoom * picture.height)).save(scratch, format="png")
+
+
+def write_products(folder: Path, result: Result, review: Review) -> None:
     """Write every file of a result, the volume first and the summary last."""
     if moved := rescue(folder / "result.h5", lambda path: write_result(path, result)):
         result.summary["warnings"] += moved
-    _write_tiff(folder / "result.ome.tif", result)
+    _write_tiff(folder / "result.ome.tif", "refractive index", result.refractive_index, result)
+    if result.extinction is not None:
+        _write_tiff(folder / "extinction.ome.tif", "extinction", result.extinction, result)
     misfits = enumerate(result.misfit_per_view.tolist())
     _write_table(folder / "misfit_per_view.csv", ("view", "misfit"), misfits)
-    for name, draw in ("slices.png", slices_figure), ("misfit_per_view.png", misfit_figure):
+    from bqnpm_torch.run._pictures import figures  # It takes half a second to import.
+
+    for name, figure in figures(result, review):
         with saving(folder / name) as scratch:
-            draw(result).savefig(scratch, format="png", dpi=110)
+            figure.savefig(scratch, format="png", dpi=110, pil_kwargs={"compress_level": 1})
     write_history(folder, result.history)
     with saving(folder / "summary.json") as scratch:
         scratch.write_text(json.dumps({"version": _VERSION} | result.summary, indent=2) + "\n")
@@ -83,13 +101,13 @@ def _write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]
         csv.writer(file, lineterminator="\n").writerows([header, *rows])
 
 
-def _write_tiff(path: Path, result: Result) -> None:
+def _write_tiff(path: Path, name: str, volume: np.ndarray, result: Result) -> None:
     """ImageJ has no float64, and reads the voxel size from OME's fields or the resolution tags."""
-    volume, micrometres = result.refractive_index.astype(np.float32), result.voxel_size_m * 1e6
+    volume, micrometres = volume.astype(np.float32), result.voxel_size_m * 1e6
     axes = "ZYX"[-volume.ndim :]
-    metadata: dict[str, Any] = {"axes": axes, "Name": "refractive index"}
-    for axis in axes:
-        metadata |= {f"PhysicalSize{axis}": micrometres, f"PhysicalSize{axis}Unit": "µm"}
+    metadata: dict[str, Any] = {"axes": axes, "Name": name}
+    for axis, step_m in zip(axes, result.spacing_m, strict=True):
+        metadata |= {f"PhysicalSize{axis}": step_m * 1e6, f"PhysicalSize{axis}Unit": "µm"}
     with saving(path) as scratch:
         tifffile.imwrite(
             scratch,
@@ -97,6 +115,6 @@ def _write_tiff(path: Path, result: Result) -> None:
             ome=True,
             photometric="minisblack",
             metadata=metadata,
-            resolution=(1e4 / micrometres,) * 2,
+            resolution=(1e4 / micrometres, 1e-2 / result.spacing_m[-2]),
             resolutionunit="CENTIMETER",
         )

@@ -14,7 +14,7 @@ _SMALLEST_BATCH = 1 << 14
 # For the optimizer's three volumes per subset. It is fixed, so results do not vary by machine.
 _SUBSET_BUDGET = 768 << 20
 # Real volumes at the peak of a gradient and a prox.
-_VOLUMES = {"lippmann_schwinger": 100, "born": 60, "rytov": 60}
+_VOLUMES = {"lippmann_schwinger": 100, "multislice": 50, "auto": 50, "born": 60, "rytov": 60}
 
 
 def default_subsets(shape: tuple[int, ...], n_views: int) -> int:

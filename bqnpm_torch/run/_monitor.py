@@ -6,17 +6,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from bqnpm_torch.run._checkpoint import RunState
 from bqnpm_torch.run._folder import write_history
-from bqnpm_torch.run._pictures import central_slices
+from bqnpm_torch.run._slices import strip
 
 # For all monitoring, as a share of the run's own time.
 _BUDGET = 0.22
+# The full cost takes about this share of the time of a pass's gradients.
+_SHARE_OF_PASS = 0.4
 _SECONDS_BETWEEN_WRITES = 2.0
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 
@@ -50,9 +51,13 @@ class Monitor:
         self._bar.miniters = 0
         self._bar.update(min(1.0, max(self._bar.n, of_limit, settled)) - self._bar.n)
 
-    def due(self) -> bool:
+    def due(self, n_views: int) -> bool:
         """Whether the full cost fits the budget, with room left for the one at the end."""
-        return self._state.monitor_seconds + 2 * self._slowest <= _BUDGET * self._state.seconds
+        state = self._state
+        passes = state.work.get("view_gradients", 0) / n_views
+        solves = (state.seconds - state.optimizer_seconds) / passes if passes else math.inf
+        expected = max(self._slowest, _SHARE_OF_PASS * solves)
+        return state.monitor_seconds + 2 * expected <= _BUDGET * state.seconds
 
     def note(self, iteration: int, values: dict[str, float], keep: bool = True) -> None:
         """Show ``values``, and ``keep`` them as the history's row for this iteration."""
@@ -80,7 +85,9 @@ class Monitor:
 
     def show(self, iteration: int, volume: Tensor) -> None:
         if self._writer is not None:
-            self._writer.add_image("slices", _strip(volume), iteration, dataformats="HW")
+            self._writer.add_image(
+                "slices", strip(volume.cpu().numpy()), iteration, dataformats="HW"
+            )
 
     @contextmanager
     def timed(self) -> Iterator[None]:
@@ -94,11 +101,3 @@ class Monitor:
         self._bar.close()
         if self._writer is not None:
             self._writer.close()
-
-
-def _strip(x: Tensor) -> np.ndarray:
-    """Return the central slices side by side, scaled to the unit interval."""
-    planes = list(central_slices(x.cpu().numpy()).values())
-    height = max(len(plane) for plane in planes)
-    strip = np.hstack([np.pad(p[::-1], ((0, height - len(p)), (0, 1))) for p in planes])
-    return (strip - strip.min()) / (np.ptp(strip) or 1)

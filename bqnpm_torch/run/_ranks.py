@@ -1,12 +1,17 @@
 """The processes that share a reconstruction."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+from bqnpm_torch.errors import InputError
+
+_T = TypeVar("_T")
 
 
 class Ranks:
@@ -23,11 +28,33 @@ class Ranks:
     def sum(self, values: Tensor) -> Tensor:
         """Add ``values`` over the ranks, in place."""
         if self.size > 1:
-            try:
+            with _connected():
                 dist.all_reduce(values)
-            except RuntimeError as error:
-                raise ConnectionError("another rank has died or cannot be reached") from error
         return values
+
+    def from_leader(self, make: Callable[[], _T]) -> _T:
+        """Return what rank 0 makes, or raise its error; others might decide otherwise."""
+        if self.size == 1:
+            return make()
+        outcome: list[Any] = [None, None]
+        if self.leads:
+            try:
+                outcome[0] = make()
+            except InputError as error:
+                outcome[1] = error
+        with _connected():
+            dist.broadcast_object_list(outcome)
+        if outcome[1] is not None:
+            raise outcome[1]
+        return outcome[0]
+
+
+@contextmanager
+def _connected() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise ConnectionError("another rank has died or cannot be reached") from error
 
 
 @contextmanager

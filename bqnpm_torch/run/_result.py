@@ -2,9 +2,10 @@
 
 import json
 import os
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -51,6 +52,23 @@ class Result:
     @property
     def converged(self) -> bool:
         return bool(self.summary["status"] == "converged")
+
+
+class Comparison(NamedTuple):
+    """One view's images: complex ``u / u_in``, or real intensities."""
+
+    title: str
+    measured: np.ndarray
+    predicted: np.ndarray
+
+
+@dataclass(frozen=True)
+class Review:
+    """What a problem has to say of its result: entries for the summary, warnings, and pictures."""
+
+    summary: dict[str, Any] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
+    comparisons: Sequence[Comparison] = ()
 
 
 def write_result(path: Path, result: Result) -> None:

@@ -205,7 +205,7 @@ def test_a_prox_that_did_not_converge_is_reported(small):
 
 
 def test_every_pass_has_four_rows_at_no_extra_solves(small, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(Monitor, "due", lambda self: False)
+    monkeypatch.setattr(Monitor, "due", lambda *_: False)
     calls, per_view = [], Misfit.per_view
     monkeypatch.setattr(Misfit, "per_view", lambda *a: calls.append(1) or per_view(*a))
     result = reconstruct(small, n_subsets=11, output=tmp_path)

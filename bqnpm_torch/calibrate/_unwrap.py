@@ -1,0 +1,29 @@
+"""The complex phase of many fields, quickly."""
+
+import math
+
+import numpy as np
+import torch
+
+from bqnpm_torch.data import phase as general
+from bqnpm_torch.data._pixels import border
+
+# Most of the border shows the medium, or else its lowest part comes nearest to it.
+_BORDER_QUANTILE = 0.25
+
+
+def complex_phase(field: np.ndarray) -> np.ndarray:
+    """Return ``log|u| + i·phase``. A phase without vortices is simply summed along its rows."""
+    waves = torch.from_numpy(np.ascontiguousarray(field))
+    planes = waves.angle().view(len(waves), -1, waves.shape[-1])
+    turns = (planes.diff(dim=2, prepend=planes[..., :1]) / math.tau).round_().cumsum_(2)
+    first = planes[..., :1]
+    turns += (first.diff(dim=1, prepend=first[:, :1]) / math.tau).round_().cumsum_(1)
+    phase = (planes - math.tau * turns).view(waves.shape).numpy()
+    if phase.ndim == 3 and phase.shape[1] > 1:
+        torn = np.abs(np.diff(phase, axis=1)).max((1, 2)) > 1.001 * math.pi
+        if torn.any():
+            phase[torn] = general.complex_phase(field[torn]).imag
+    level = np.quantile(phase[:, border(phase.shape[1:])], _BORDER_QUANTILE, axis=1)
+    phase -= (math.tau * np.round(level / math.tau)).reshape(-1, *[1] * (phase.ndim - 1))
+    return torch.complex(waves.abs().clamp_(min=1e-6).log_(), torch.from_numpy(phase)).numpy()
