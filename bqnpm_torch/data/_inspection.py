@@ -223,7 +223,7 @@ def _some_views(recording: Recording) -> dict[int, np.ndarray]:
     step = math.ceil(max(images.shape[1:]) / _SHOWN_PIXELS)
     thinned = [slice(None, None, step)] * (len(images.shape) - 1)
     values = images.read(slice(views.start, views.stop, views.step), *thinned)
-    return dict(zip(views, values + 0.0, strict=True))
+    return dict(zip(views, values.astype(np.result_type(values, 0.0)), strict=True))
 
 
 def _spread(count: int) -> range:

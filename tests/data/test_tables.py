@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bqnpm_torch.data import read_fields
-from bqnpm_torch.errors import InputError
+from bqnpm_torch.errors import DataWarning, InputError
 from tests.data.samples import ANGLES, assert_is_the_stack, npz
 
 DEGREES = np.arange(12) * 27.5 - 55
@@ -112,6 +112,17 @@ def test_whole_degrees_beside_view_numbers_in_any_order(tmp_path):
     np.testing.assert_allclose(np.rad2deg(stack.rotation_rad), 30 * np.arange(12))
 
 
+def test_a_stacks_table_that_was_sorted_by_file_name(tmp_path):
+    views = sorted(range(12), key=str)
+    (table := tmp_path / "a.csv").write_text(
+        "\n".join(["view,file,angle", *(f"{v},{v}.tif,{ANGLES[v]}" for v in views)])
+    )
+    assert_is_the_stack(read_fields(npz(tmp_path), rotation_rad=table))
+    table.write_text("\n".join(f"{v}.tif,{ANGLES[v]}" for v in views))
+    with pytest.warns(DataWarning, match="not in the order of their numbers"):
+        read_fields(npz(tmp_path), rotation_rad=table)
+
+
 def beams(header, row):
     cells = [dict(zip("zyx", beam, strict=True), n=n) for n, beam in enumerate(BEAMS)]
     return header + "\n".join(row.format(**c) for c in cells)
@@ -129,10 +140,11 @@ def beams(header, row):
         beams("x_mm,y_mm,z,x,y\n", "4,8,{z},{x},{y}"),
         beams("# Directions (z, x, y)\n# of 15 March\n", "{n} {z} {x} {y}"),
         beams("", "[{z}, {y}, {x}],"),
+        beams("```\n", "({z}, {y}, {x})") + "\n```",
         "\n".join(",".join([axis, *map(str, BEAMS[:, "zyx".index(axis)])]) for axis in "zxy"),
         "\n".join(" ".join(map(str, row)) for row in BEAMS.T),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_x_and_y_are_never_swapped(tmp_path, text):
     (tmp_path / "a.csv").write_text(text)
@@ -149,8 +161,13 @@ def test_x_and_y_are_never_swapped(tmp_path, text):
         ("illumination", beams("z;y;x;background\n", "{z};{y};{x};8,004"), "one decimal mark"),
         ("rotation_rad", listed("{}°"), "holds degrees"),
         ("rotation_deg", "PK\3\4", "save it as CSV"),
+        ("rotation_deg", "(55.0)\n(27.5)\n0\n27.5\n", "line 1.*negative or positive"),
+        ("rotation_deg", "n;angle\n0;0\n1;(27,5)\n", "line 3.*negative or positive"),
+        ("illumination", beams("z,y,x\n#DIV/0!,0,0\n", "{z},{y},{x}"), "line 2: '#DIV/0!'"),
+        ("illumination", beams("z,y,x\n1,#N/A,0\n", "{z},{y},{x}"), "line 2: '#N/A'"),
+        ("illumination", beams("z,y,x\nabout 1,0,0\n", "{z},{y},{x}"), "line 2: 'about 1'"),
     ],
-    ids=range(6),
+    ids=range(11),
 )
 def test_doubtful_tables_are_refused(tmp_path, setting, text, cause):
     (tmp_path / "a.csv").write_text(text, "utf-8")

@@ -161,6 +161,13 @@ def test_imagej_units(tmp_path, unit, per_unit):
     assert read_fields(tmp_path / "a.tif", **UNCALIBRATED).pixel_size_m == pytest.approx(1e-7)
 
 
+def test_fijis_calibration_of_the_values_is_not_dropped_in_silence(tmp_path):
+    line = {"cf": 0, "c0": -32768.0, "c1": 1.0, "vunit": "Gray Value"}
+    tifffile.imwrite(tmp_path / "a.tif", np.uint16(GREY) + 32768, imagej=True, metadata=line)
+    with pytest.warns(DataWarning, match="convert the images to 32-bit"):
+        read_fields(tmp_path / "a.tif", content="intensity", **SETUP)
+
+
 def test_an_ome_unit_as_an_entity(tmp_path):
     metadata = {"axes": "TYX", "PhysicalSizeX": 0.1, "PhysicalSizeXUnit": "MICRONS"}
     tifffile.imwrite(path := tmp_path / "a.tif", PHASE, ome=True, metadata=metadata)

@@ -41,10 +41,11 @@ def read_list(key: str, source: ArrayLike | PathLike, files: ExitStack, report: 
     if formats.identify(path := existing_file(source)) == "NPY":
         return ViewList(formats.open_contents(path, files, report).images)
     table = read_table(path)
-    if not (names := columns.file_names(table)) and (rank := columns.view_order(table)) is not None:
+    if (rank := columns.view_order(table)) is not None:
         rows = list(table.rows.items())
         table = Table(path, table.header, table.headings, dict(rows[index] for index in rank))
         report.notes.append(f"The rows of {path} are sorted by their column of view numbers")
+    names = columns.file_names(table)
     if key.startswith("rotation"):
         found = columns.angles(table, key)
         values, how = table.numbers(found), f"column {found[0] + 1}" if len(found) == 1 else "a row"

@@ -81,6 +81,14 @@ def by_number(folder: Path, names: Sequence[str]) -> list[str]:
     return [name for _, name in ranked]
 
 
+def is_shuffled(names: Sequence[str]) -> bool:
+    """Whether names that have an order of their own are listed in another."""
+    try:
+        return by_number(Path(), names) != list(names)
+    except InputError:
+        return False
+
+
 def _values(folder: Path, numbers: Sequence[re.Match[str]]) -> Sequence[tuple[float, ...]]:
     """Return what to sort by, for the numbers that stand at one place in every name."""
     # In img-1 the dash is a hyphen. In img_-1 it is a minus, as it is beside an img1.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bqnpm_torch._files import PathLike, as_path
-from bqnpm_torch.data._readers import companions, formats, geometry, keys, layout
+from bqnpm_torch.data._readers import companions, formats, geometry, keys, layout, order
 from bqnpm_torch.data._readers.geometry import ViewList
 from bqnpm_torch.data._readers.keys import COMPANIONS, CONTENTS, KEYS, SCALARS, VIEWS
 from bqnpm_torch.data._readers.report import Report, listing
@@ -54,6 +54,12 @@ class Recording:
         if isinstance(table.background, list):
             besides += [as_path(self.path) / name for name in table.background]
         self.contents = formats.open_contents(self.path, files, self.report, table.files, besides)
+        self.report.warnings += self.contents.warnings
+        if not self.contents.frames and order.is_shuffled(table.files):
+            self.report.warnings.append(
+                "the table's files are not in the order of their numbers, and its rows go with "
+                f"the views of {self.path} in turn; sort the table if that is wrong"
+            )
 
         found = self._stored(given)
         for key in given.keys() & COMPANIONS:

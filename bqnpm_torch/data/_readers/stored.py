@@ -78,6 +78,7 @@ class Contents:
         views_first: Whether the format itself says that the first axis counts the views.
         frames: The files of a folder, in the order of the views.
         pixel_aspect: A pixel's height over its width.
+        warnings: What the file says of its numbers, and the reader does not apply.
     """
 
     variables: Variables
@@ -86,6 +87,7 @@ class Contents:
     views_first: bool = False
     frames: list[str] = field(default_factory=list)
     pixel_aspect: float = 1.0
+    warnings: list[str] = field(default_factory=list)
 
 
 def lazy(sizes: Iterable[int], dtype: np.dtype, fetch: Callable[[Region], np.ndarray]) -> Stored:

@@ -16,13 +16,17 @@ from bqnpm_torch.errors import InputError
 TIFF_NAME = re.compile(r"(\.ome)?\.tiff?$", re.I)
 
 _UNIT = r"°|deg(?:rees?)?|rad(?:ians?)?|[cmuμn]?m"
-_NUMBER = re.compile(rf"([+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][+-]?\d+)?) ?({_UNIT})?", re.I)
+_NUMBER = re.compile(rf"\(?([+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][+-]?\d+)?) ?({_UNIT})?\)?", re.I)
+# A spreadsheet may write −3 as (3).
+_BRACKETED = re.compile(r"\([\d.,]*\d[^()]*\)")
 _SPACED_UNIT = re.compile(rf"(?<=\d) +(?=(?:{_UNIT})(?![\w.]))", re.I)
+# A spreadsheet's #N/A or #DIV/0! is a cell, and begins no comment.
+_MARK = r"(#(?!(?-i:N/A|NV\b|[A-Z/0]+[!?]))|%|//|```)"
 # These marks may also stand in a file's name. A row such as [1] [1] [1] gives units.
 _COMMENT = re.compile(
-    r'^[\s"]*(#|%|//)|(#|%|//)(?![^,;\t]*\.tiff?\b|[^"]*\.tiff?")|^([\[(]1[\])][\s,;]*){2,}$', re.I
+    rf'^[\s"]*{_MARK}|{_MARK}(?![^,;\t]*\.tiff?\b|[^"]*\.tiff?")|^([\[(]1[\])][\s,;]*){{2,}}$', re.I
 )
-_SPOILT = re.compile(r"[+-]?[.,]?\d\S*|n/?a|nan|-?inf|null|none|\W*", re.I)
+_SPOILT = re.compile(r".*\d.*|#\S*|n/?a|nan|-?inf|null|none|\W*", re.I)
 _QUOTED = re.compile(r'"[^"]*"')
 _WRAPPING = " \t\"'‘’“”[]();"
 _PLAIN = str.maketrans("−–º˚", "--°°", "\ufeff\u200b\u200e\u200f\x1a")
@@ -69,6 +73,11 @@ class Table:
         return " ".join([*(row[column] for row in self.headings[::-1]), *units]).strip()
 
     def _number(self, line: int, cell: str) -> float:
+        if _BRACKETED.fullmatch(cell):
+            raise InputError(
+                f"{self.path}, line {line}: {cell[:30]!r} could be negative or positive; write "
+                "it without brackets"
+            )
         if number := _NUMBER.fullmatch(cell):
             value = float(number[1].lower().replace("d", "e").replace(",", "."))
             if abs(value) < 1e100:
@@ -142,13 +151,19 @@ def _splitter(path: Path, lines: list[str], data: list[str]) -> Callable[[str], 
 
 def _delimited(line: str, mark: str) -> list[str]:
     cells = next(csv.reader([line], delimiter=mark, skipinitialspace=True), [])
-    return [c.strip(" \t\"'" if TIFF_NAME.search(c.strip()) else _WRAPPING) for c in cells]
+    return [c.strip(" \t\"'") if TIFF_NAME.search(c.strip()) else _unwrapped(c) for c in cells]
 
 
 def _spaced(line: str, decimal_commas: bool) -> list[str]:
     word = r"[^\s;|]+" if decimal_commas else r"[^\s;|,]+"
-    cells = (c.strip(_WRAPPING) for c in re.findall(rf'"[^"]*\.tiff?"|{word}', line, re.I))
+    cells = (_unwrapped(c) for c in re.findall(rf'"[^"]*\.tiff?"|{word}', line, re.I))
     return [cell for cell in cells if cell]
+
+
+def _unwrapped(cell: str) -> str:
+    bare = cell.strip(_WRAPPING)
+    bracketed = f"({bare})" in cell and _NUMBER.fullmatch(bare) and _BRACKETED.match(f"({bare})")
+    return f"({bare})" if bracketed else bare
 
 
 def _is_several(cell: str) -> bool:
@@ -166,7 +181,7 @@ def _has_decimal_commas(path: Path, lines: list[str], sample: list[str]) -> bool
     words = [line for line in lines if re.search(r"[^\W\d_]{2}|^\W*[^\W\d_]", line)]
     if words and re.fullmatch(r"[^,]*,[^\s,][^,]*|,\d", words[-1]) and len(cells) == len(rows):
         return False
-    before = [float(cell.partition(",")[0]) for cell in cells]
+    before = [float(cell.lstrip("(").partition(",")[0]) for cell in cells]
     if len(before) == len(rows) > 1 and (np.diff(before) == 1).all():
         raise InputError(
             f"{path}: {cells[0][:30]!r} could be one number, or a row number and a value; write "

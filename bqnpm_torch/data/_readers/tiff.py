@@ -74,6 +74,11 @@ def _contents(path: Path, parts: list[Stored], file: tifffile.TiffFile) -> Conte
     if sides := _pixel_m(file):
         contents.variables["pixel_size_m"] = stored.held(sides[1])
         contents.pixel_aspect = sides[0] / sides[1]
+    if "cf" in (file.imagej_metadata or {}) and stack.dtype.kind != "f":
+        contents.warnings.append(
+            f"Fiji shows other values than {path} stores, and the stored ones are read; to use "
+            "its calibration of the values, convert the images to 32-bit there"
+        )
     return contents
 
 
