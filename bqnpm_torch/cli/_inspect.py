@@ -2,10 +2,7 @@
 
 import argparse
 import io
-import os
 import re
-import shlex
-import subprocess
 import sys
 from importlib.resources import files
 from pathlib import Path
@@ -14,7 +11,7 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from bqnpm_torch._files import as_path, atomic
-from bqnpm_torch.cli._paths import for_hydra, parsed
+from bqnpm_torch.cli._paths import for_hydra, for_shell, parsed
 from bqnpm_torch.data import Inspection, inspect_file
 from bqnpm_torch.data._readers.fields import _OPTIONS
 from bqnpm_torch.errors import InputError
@@ -83,7 +80,7 @@ def _command(found: Inspection, given: list[str]) -> str:
     words = ["bqnpm-reconstruct", f"+experiment={experiment}", f"data.path={found.path}"]
     words += [text for text in given if text.partition("=")[0][5:] not in added]
     words += [f"data.{key}={_spelt(value)}" for key, value in added.items()]
-    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+    return for_shell(*words)
 
 
 def _spelt(value: Any) -> str:

@@ -7,6 +7,8 @@ a number. So the value of each key that names a path is quoted before Hydra sees
 import functools
 import os
 import re
+import shlex
+import subprocess
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -58,6 +60,11 @@ def for_hydra(argument: str) -> str:
     if in_hydras_way or is_sweep or value == text or (takes_values and override):
         return argument
     return f"{key}={_quoted(text)}"
+
+
+def for_shell(*words: str) -> str:
+    """Return arguments as the user must type them."""
+    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
 def parsed(argument: str) -> Override | None:

@@ -15,13 +15,14 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from bqnpm_torch.cli._config import CONFIG_VERSION, absolute_paths, run_config
-from bqnpm_torch.cli._paths import uninterpolated, with_plain_paths
+from bqnpm_torch.cli._paths import for_shell, uninterpolated, with_plain_paths
 from bqnpm_torch.errors import ConvergenceWarning, DataWarning, InputError
 from bqnpm_torch.recon.settings import resolve_device
 from bqnpm_torch.run._checkpoint import CHECKPOINT
 from bqnpm_torch.run._folder import CONFIG
 from bqnpm_torch.run._ranks import launched_group
 from bqnpm_torch.run._result import Result
+from bqnpm_torch.run._saving import newest
 
 _log = logging.getLogger("bqnpm_torch")
 
@@ -72,7 +73,7 @@ def _resumed(folder: Path, given: DictConfig, overrides: list[str]) -> DictConfi
     """Return the run's saved config, with whatever this command sets explicitly."""
     if not (folder / CONFIG).is_file():
         raise InputError(f"cannot resume: {folder} is not a run's folder, as it has no {CONFIG}")
-    saved = OmegaConf.load(folder / CONFIG)
+    saved = OmegaConf.load(newest(folder / CONFIG))
     if not isinstance(saved, DictConfig) or saved.pop("version", 0) != CONFIG_VERSION:
         raise InputError(f"cannot resume: {folder / CONFIG} is damaged or from a newer release")
     for override in overrides:
@@ -105,5 +106,5 @@ def _report(result: Result, folder: Path) -> str:
         lines[-1] += f"; {summary['holdout_misfit']:.1%} on the withheld views"
     lines += [f"warning: {message}" for message in summary["warnings"]]
     if summary["status"] == "interrupted":
-        lines.append(f"Go on with resume={folder}")
+        lines.append("Go on with " + for_shell(f"resume={folder}"))
     return "\n".join([*lines, f"Results are in {folder}"])

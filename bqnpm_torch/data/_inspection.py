@@ -1,6 +1,5 @@
 """A quick look at a file: what it holds, what it lacks, and a few of its views."""
 
-import inspect
 import math
 import os
 from contextlib import ExitStack, suppress
@@ -12,7 +11,7 @@ import numpy as np
 
 from bqnpm_torch._files import PathLike, as_path, existing_file
 from bqnpm_torch.data._readers import columns, formats, layout
-from bqnpm_torch.data._readers.fields import read_fields
+from bqnpm_torch.data._readers.fields import _OPTIONS
 from bqnpm_torch.data._readers.fresnel import read_fresnel
 from bqnpm_torch.data._readers.keys import VIEWS
 from bqnpm_torch.data._readers.reading import Reading
@@ -105,11 +104,9 @@ def inspect_file(path: PathLike, **settings: Any) -> Inspection:
     Raises:
         InputError: The file cannot be opened at all.
     """
-    arguments = inspect.signature(read_fields).parameters
-    options = {name: argument.default for name, argument in arguments.items() if name != "path"}
-    if unknown := settings.keys() - options.keys():
-        raise InputError(f"unknown setting {listing(unknown)}; choose from {', '.join(options)}")
-    options |= settings
+    if unknown := settings.keys() - _OPTIONS.keys():
+        raise InputError(f"unknown setting {listing(unknown)}; choose from {', '.join(_OPTIONS)}")
+    options = _OPTIONS | settings
     if not os.path.isdir(path := as_path(path)) and not formats.identify(existing_file(path)):
         with suppress(InputError):
             if len(read_table(path).numeric) == 7:

@@ -45,6 +45,9 @@ def test_open_files_get_a_spare_from_which_the_run_goes_on(command, refuse, capl
     assert Path("out/history.new.csv").read_text().splitlines()[-1].startswith("4,")
     assert caplog.text.count("checkpoint.new.pt") == caplog.text.count("history.new.csv") == 1
 
+    assert command("resume=out") == 0  # With the limit that the spare config holds.
+    assert read_result("out/result.new.h5").summary["iteration"] == 4
+
     refuse(lambda path: False)
     assert command("resume=out", "max_iterations=6") == 0
     result = read_result("out")

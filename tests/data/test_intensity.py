@@ -106,7 +106,7 @@ def test_leds_on_a_dome_on_a_line_and_without_headings(tmp_path):
     dome = read_fields(path, led_positions_m=np.column_stack([-heights, LEDS_M]), **OPTICS)
     np.testing.assert_allclose(dome.illumination, snell(LEDS_M, heights), atol=1e-12)
     np.savetxt(tmp_path / "leds.txt", LEDS_M)
-    with pytest.warns(DataWarning, match="y, x and not as x, y"):
+    with pytest.warns(DataWarning, match="each row is read as y, x"):
         read_fields(path, led_positions_m=tmp_path / "leds.txt", led_height_m=0.08, **OPTICS)
     np.save(path, COUNTS[:, 0])
     line = read_fields(path, led_positions_m=np.full(12, 0.06), led_height_m=0.08, **OPTICS)

@@ -1,5 +1,6 @@
 """Memory follows the result, not the file."""
 
+import shutil
 import subprocess
 import sys
 import tracemalloc
@@ -60,24 +61,42 @@ def test_reducing_while_reading_equals_reducing_afterwards(tmp_path):
     assert part.pixel_size_m == expected.pixel_size_m
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="ulimit -v is enforced on Linux")
-def test_under_ulimit_the_whole_is_refused_and_a_part_is_read(tmp_path):
+@pytest.fixture
+def ulimit():
+    """Leave the process one more gigabyte, as ``ulimit -v`` would."""
+    if sys.platform != "linux":
+        pytest.skip("ulimit -v is enforced on Linux")
     import resource
 
-    with h5py.File(path := tmp_path / "a.h5", "w") as file:
-        phase = file.create_dataset("phase", (360, 1024, 1024), "f4", chunks=(1, 64, 64))
-        phase[18, 512, 512] = 0.5
-        file.update(OPTICS, rotation_deg=np.arange(360))
     before = resource.getrlimit(resource.RLIMIT_AS)
     resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 10**9, before[1]))
-    try:
-        with pytest.raises(InputError, match=r"and [01]\.\d GB are free; set view_step"):
-            read_fields(path)
-        stack = read_fields(path, view_step=18, crop_px=128)
-    finally:
-        resource.setrlimit(resource.RLIMIT_AS, before)
+    yield
+    resource.setrlimit(resource.RLIMIT_AS, before)
+
+
+def test_a_huge_file_is_refused_whole_and_read_in_part(tmp_path, ulimit):
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        phase = file.create_dataset("phase", (360, 2048, 2048), "f4", chunks=(1, 64, 64))
+        phase[18, 1024, 1024] = 0.5
+        file.update(OPTICS, rotation_deg=np.arange(360))
+    with pytest.raises(InputError, match=r"and [01]\.\d GB are free; set view_step"):
+        read_fields(path)
+    stack = read_fields(path, view_step=18, crop_px=128)
     assert stack.field.shape == (20, 128, 128)
     assert np.argwhere(np.angle(stack.field)).tolist() == [[1, 64, 64]]
+
+
+def test_a_huge_folder_is_refused_whole_and_read_in_part(tmp_path, ulimit):
+    frame = np.zeros((4096, 4096), np.uint8)
+    frame[2048, 2048] = 50
+    tifffile.imwrite(tmp_path / "0.tif", frame, compression="zstd")
+    for view in range(1, 200):
+        shutil.copy(tmp_path / "0.tif", tmp_path / f"{view}.tif")
+    settings = {"phase_scale_rad": 0.01, "rotation_deg": np.arange(200), **OPTICS}
+    with pytest.raises(InputError, match=r"and [01]\.\d GB are free; set view_step"):
+        read_fields(tmp_path, **settings)
+    stack = read_fields(tmp_path, view_step=100, crop_px=128, **settings)
+    assert np.argwhere(np.angle(stack.field)).tolist() == [[0, 64, 64], [1, 64, 64]]
 
 
 def test_a_plain_file_needs_no_slow_import(tmp_path):

@@ -137,6 +137,7 @@ def beams(header, row):
         beams("z x y\n[1] [1] [1]\n", "{z} {x} {y}"),
         beams('"","k_z","k_x","k_y"\n', '"{n}",{z},{x},{y}'),
         beams("LED;Dir Z (a.u.);Dir X (a.u.);Dir Y (a.u.);ms\n", "A{n};{z};{x};{y};20"),
+        beams("directionZ,directionX,directionY\n", "{z},{x},{y}"),
         beams("x_mm,y_mm,z,x,y\n", "4,8,{z},{x},{y}"),
         beams("# Directions (z, x, y)\n# of 15 March\n", "{n} {z} {x} {y}"),
         beams("", "[{z}, {y}, {x}],"),
@@ -144,11 +145,18 @@ def beams(header, row):
         "\n".join(",".join([axis, *map(str, BEAMS[:, "zyx".index(axis)])]) for axis in "zxy"),
         "\n".join(" ".join(map(str, row)) for row in BEAMS.T),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_x_and_y_are_never_swapped(tmp_path, text):
     (tmp_path / "a.csv").write_text(text)
     stack = read_fields(npz(tmp_path), illumination=tmp_path / "a.csv")
+    np.testing.assert_allclose(stack.illumination, BEAMS)
+
+
+def test_headings_that_name_no_axis_draw_a_warning(tmp_path):
+    (tmp_path / "a.csv").write_text(beams("axial,up,across\n", "{z},{y},{x}"))
+    with pytest.warns(DataWarning, match="each row is read as z, y, x"):
+        stack = read_fields(npz(tmp_path), illumination=tmp_path / "a.csv")
     np.testing.assert_allclose(stack.illumination, BEAMS)
 
 
@@ -166,8 +174,9 @@ def test_x_and_y_are_never_swapped(tmp_path, text):
         ("illumination", beams("z,y,x\n#DIV/0!,0,0\n", "{z},{y},{x}"), "line 2: '#DIV/0!'"),
         ("illumination", beams("z,y,x\n1,#N/A,0\n", "{z},{y},{x}"), "line 2: '#N/A'"),
         ("illumination", beams("z,y,x\nabout 1,0,0\n", "{z},{y},{x}"), "line 2: 'about 1'"),
+        ("rotation_deg", "angle [mrad]\n" + listed("{view}00"), "in mrad"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_doubtful_tables_are_refused(tmp_path, setting, text, cause):
     (tmp_path / "a.csv").write_text(text, "utf-8")

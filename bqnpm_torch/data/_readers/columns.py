@@ -16,7 +16,9 @@ _UNITS = {
 _ANGLE = re.compile(r"angle|theta|phi|rotation|deg|rad|winkel|°|θ|φ")
 _COUNTER = re.compile(r"^(view|frame|image|no|nr|n|i)$|(index|idx|number)$")
 _VIEW = re.compile(r"^(view|frame|image|projection)s?[\W_]*(index|idx|number|no|nr)?\W*$")
-_AXIS = re.compile(r"(?:[dknsuv]|dir|pos|led|na)?([xyz])(?:pos|dir)?")
+_ROLE = r"dir(?:ection)?|pos(?:ition)?|cos|sin|vec|beam|led|na"
+_AXIS = re.compile(rf"(?:[dknsuv]|{_ROLE})?([xyz])(?:{_ROLE})?")
+_OTHER_UNIT = re.compile(r"(?<![a-z])([muμ](rad|deg)|gon|arc(min|sec)|turns|revs?|steps)(?![a-z])")
 _BACKGROUND = re.compile(r"background|(?<![a-z])bg(?![a-z])")
 _NAME = re.compile(r"file|name|image|frame")
 
@@ -36,6 +38,8 @@ def angles(table: Table, setting: str) -> list[int]:
     label = table.label(found[0]) if len(found) == 1 else ""
     if not found or not set(found) <= set(table.numeric) or _is_counter(table, found):
         raise InputError(f"{table.path} holds no angles, only row numbers or words")
+    if not own.search(label) and (stated := _OTHER_UNIT.search(label)):
+        raise InputError(f"{table.path} gives its angles in {stated[0]}; use degrees or radians")
     for words in (label, " ".join([table.header, *map(table.label, found)])):
         if own.search(words):
             break

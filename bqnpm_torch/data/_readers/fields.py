@@ -10,13 +10,6 @@ from bqnpm_torch.data._readers.reading import Reading
 from bqnpm_torch.data._readers.settings import Recording
 from bqnpm_torch.data.measurement import FieldStack
 
-_OPTIONS = tuple(
-    """wavelength_m pixel_size_m medium_index rotation_rad rotation_deg illumination tilt_rad
-    tilt_deg focus_m na phase_only variables content amplitude_path background_path
-    background_amplitude_path mask_path phase_scale_rad normal_view conjugate view_axis view_step
-    crop_px binning led_positions_m led_height_m""".split()  # noqa: SIM905
-)
-
 
 def read_fields(
     path: PathLike,
@@ -98,3 +91,7 @@ def read_fields(
         stack = reading.read()
     recording.report.tell()
     return stack
+
+
+#: The reader's settings, with their defaults.
+_OPTIONS = dict(read_fields.__kwdefaults__ or {})

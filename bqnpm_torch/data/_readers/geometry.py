@@ -66,13 +66,15 @@ def _vectors(key: str, table: Table, report: Report) -> tuple[np.ndarray, str]:
         values = table.numbers(table.numeric)[[rows[axis] for axis in order]]
         return values.T, f"the rows {', '.join(order)}"
     if not (named := columns.axes(table, positions)):
-        values = table.numbers(columns.unclaimed(table))
-        if positions and min(values.shape) > 1:
+        values = table.numbers(found := columns.unclaimed(table))
+        usual = "y, x" if positions else "z, y, x"
+        headed = any(char.isalpha() for column in found for char in table.label(column))
+        if (positions or headed) and min(values.shape) > 1:
             report.warnings.append(
-                f"{table.path} has no headings, so each position is read as y, x and not as x, y; "
-                "head the columns x and y"
+                f"{table.path} has no headings that name the axes, so each row is read as {usual}; "
+                "head the columns with those letters, in their true order"
             )
-        return values, f"no headings, so in the order {'y, x' if positions else 'z, y, x'}"
+        return values, f"no axes are named, so in the order {usual}"
     if needed := [axis for axis in ("x" if positions else "zx") if axis not in named]:
         hint = "; give the places of LEDs as led_positions_m" * (not positions)
         raise InputError(f"{table.path} has no column {needed[0]}{hint}")

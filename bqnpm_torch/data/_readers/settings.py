@@ -84,7 +84,10 @@ class Recording:
         if content not in (None, *CONTENTS[1:]):
             raise InputError(f"content must be phase, hologram or intensity, got {content!r}")
         if not isinstance(variables, Mapping):
-            raise InputError("variables must map our keys to the file's names, as in {field: sino}")
+            raise InputError(
+                "variables must map our keys to the file's names, as in {field:sino}; in a shell, "
+                "put the whole argument in quotes if it has a comma"
+            )
         if unknown := [key for key in variables if key not in KEYS]:
             raise InputError(f"variables: {unknown[0]!r} is not one of {', '.join(KEYS)}")
         stored = self.contents.variables
