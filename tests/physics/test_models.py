@@ -22,6 +22,7 @@ from bqnpm_torch.physics import (
     ScannedIllumination,
     illumination_cone,
 )
+from bqnpm_torch.physics._numerics import nufft
 
 OPTICS = {"wavelength_m": 406e-9, "medium_index": 1.333}
 VOXEL = 40e-9
@@ -127,7 +128,8 @@ def test_born_is_the_limit_of_lippmann_schwinger(acquisition, shape):
 @every_model
 @every_acquisition
 @uneven_shapes
-def test_changing_precision_keeps_imaginary_parts(model, acquisition, shape):
+def test_changing_precision_keeps_imaginary_parts(model, acquisition, shape, monkeypatch):
+    monkeypatch.setattr(nufft, "_finufft", lambda: None)  # It interpolates in float32 only.
     x = sample(shape)
     expected = data_and_gradient(build(model, acquisition, shape), x)
     single = build(model, acquisition, shape).to(torch.float32)

@@ -9,15 +9,17 @@ from bqnpm_torch.physics._numerics import nufft
 
 @pytest.mark.parametrize("shape", [(32, 32), (21, 40), (1, 3), (16, 16, 16), (9, 20, 13)], ids=str)
 @pytest.mark.parametrize("band", [0.7, 1.5 * math.pi])
-@pytest.mark.parametrize("batch", [1, 2], ids=["finufft", "ours"])
-def test_agrees_with_the_direct_sum_even_for_white_noise(shape, band, batch, monkeypatch):
+@pytest.mark.parametrize(
+    ("batch", "dtype"), [(1, torch.float32), (2, torch.float64)], ids=["finufft", "ours"]
+)
+def test_agrees_with_the_direct_sum_even_for_white_noise(shape, band, batch, dtype, monkeypatch):
     monkeypatch.setattr(nufft, "_TAPS_CPU", 7000)
-    volumes = torch.randn(batch, *shape, dtype=torch.complex128)
-    frequencies = 2 * band * (torch.rand(batch, 300, len(shape), dtype=torch.float64) - 0.5)
+    volumes = torch.randn(batch, *shape, dtype=dtype.to_complex())
+    frequencies = 2 * band * (torch.rand(batch, 300, len(shape), dtype=dtype) - 0.5)
     frequencies[0, 0], frequencies[-1, -1] = band, -band
     voxels = torch.stack(Grid(shape, 1.0).coordinates_m()).flatten(1)
-    matrix = torch.exp(-1j * (frequencies @ voxels))
-    sampler = nufft.FourierSampler(shape, band, torch.float64)
+    matrix = torch.exp(-1j * (frequencies.double() @ voxels)).to(volumes.dtype)
+    sampler = nufft.FourierSampler(shape, band, dtype)
 
     exact = (matrix @ volumes.flatten(1)[..., None]).squeeze(-1)
     assert (sampler(volumes, frequencies) - exact).norm() < 6e-4 * exact.norm()

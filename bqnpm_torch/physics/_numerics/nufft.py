@@ -89,16 +89,16 @@ class FourierSampler(nn.Module):
 
     def _suits_finufft(self, values: Tensor, frequencies: Tensor) -> bool:
         crowded = frequencies.shape[1] * len(self._offsets) > _CROWDED * math.prod(self._shape)
-        plain = values.is_cpu and not values.requires_grad
+        # In double precision results must agree to rounding, whatever the batch.
+        plain = values.is_cpu and not values.requires_grad and frequencies.dtype == torch.float32
         return plain and len(values) == 1 and crowded and _finufft() is not None
 
     def _plan(self, kind: int, frequencies: Tensor) -> tuple[Any, Tensor]:
         """Return FINUFFT's plan, and the factor that moves its origin to the grid's centre."""
         points = frequencies.clamp(-self._band, self._band).T.contiguous()
-        precision = "complex64" if points.dtype == torch.float32 else "complex128"
         # Its threads would add in an order that differs from run to run.
         options = {"eps": _FINUFFT_TOL, "isign": -1, "nthreads": 1, "upsampfac": 1.25}
-        plan = _finufft().Plan(kind, self._shape, dtype=precision, **options)
+        plan = _finufft().Plan(kind, self._shape, dtype="complex64", **options)
         plan.setpts(*points.numpy())
         return plan, cis(points.new_tensor([-0.5 * (1 - n % 2) for n in self._shape]) @ points)
 
