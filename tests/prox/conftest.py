@@ -5,7 +5,8 @@ import shutil
 import pytest
 import torch
 
-from bqnpm_torch.prox import LowRankMetric, _solver
+from bqnpm_torch.prox import LowRankMetric
+from bqnpm_torch.prox._fused import FusedPasses
 
 
 @pytest.fixture(scope="session")
@@ -35,17 +36,16 @@ def path(request, monkeypatch):
 
 @pytest.fixture
 def kernel(monkeypatch):
-    """Makes the test fail unless the kernel ran. Skips it on a machine without a compiler."""
+    """Makes the test fail unless it takes the kernel. Skips it where there is no compiler."""
     if not shutil.which(shlex.split(os.environ.get("CC") or "cc")[0]):
         pytest.skip("no C compiler")
     monkeypatch.delenv("BQNPM_NATIVE", raising=False)
-    original, used = _solver.fused_passes, []
+    original, used = FusedPasses.__init__, []
 
     def spy(*arguments):
-        passes = original(*arguments)
-        used.append(passes is not None)
-        return passes
+        used.append(True)
+        original(*arguments)
 
-    monkeypatch.setattr(_solver, "fused_passes", spy)
+    monkeypatch.setattr(FusedPasses, "__init__", spy)
     yield
-    assert any(used) or not used, "the kernel was never used"
+    assert used, "the kernel was never used"

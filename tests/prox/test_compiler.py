@@ -72,6 +72,7 @@ def test_concurrent_builds_leave_one_library_that_is_reused_or_repaired(cache, k
     library.write_bytes(whole[: len(whole) // 3])  # Loading this would be a bus error.
     subprocess.run(command, check=True)
     assert library.read_bytes() == whole
+    check_solves()
 
 
 @pytest.mark.parametrize(
