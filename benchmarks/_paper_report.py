@@ -8,7 +8,7 @@ from _scattering import print_table
 from matplotlib.figure import Figure
 
 from bqnpm_torch.recon import Result
-from bqnpm_torch.recon.pictures import central_slices
+from bqnpm_torch.run._pictures import central_slices
 
 NAMES = {
     "aspm": "ASPM",

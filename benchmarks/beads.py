@@ -66,7 +66,7 @@ class Bead:
         roll_deg: float = 0,
         **true: object,
     ) -> np.ndarray:
-        """Return ``u / u_in``, with each frame shifted, and under the ``true`` geometry if given."""
+        """Return ``u / u_in``, with each frame shifted, under the ``true`` geometry if given."""
         geometry, centres = true or self.geometry(), np.tile(self.centre, (self.n_views, 1))
         directions = geometry.get("illumination", np.eye(self.ndim)[[0] * self.n_views])
         if "rotation_rad" in geometry:

@@ -8,7 +8,7 @@ from bqnpm_torch.errors import InputError
 
 
 def is_accelerator(device: torch.device) -> bool:
-    """Whether to fuse kernels and spare reads. ``BQNPM_GPU_PATH=1`` does so on a CPU, to test it."""
+    """Whether to fuse kernels and spare reads. ``BQNPM_GPU_PATH=1`` tests that on a CPU."""
     return device.type != "cpu" or os.environ.get("BQNPM_GPU_PATH") == "1"
 
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 from hypothesis import settings
 
-from bqnpm_torch.recon.cli import main
+from bqnpm_torch.cli._reconstruct import main
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")

@@ -16,7 +16,7 @@ class Box:
     """The set ``lower ≤ x ≤ upper``.
 
     A bound is ``None``, a number, or a tensor that broadcasts to ``x``. Equal bounds fix an entry,
-    so ``Box(0.0, torch.where(support, math.inf, 0.0))`` is a support mask. Complex numbers as bounds
+    so ``Box(0.0, torch.where(support, math.inf, 0.0))`` is a support mask. Complex bounds
     hold the real and the imaginary parts of a complex ``x`` separately, as in ``Box(0j)``.
     """
 

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from bqnpm_torch.physics.krylov import bicgstab
+from bqnpm_torch.physics._numerics.krylov import bicgstab
 
 
 def system(size=30, batch=4):
