@@ -3,10 +3,13 @@
     python benchmarks/odtbrain_quality.py FOLDER [2d-100 2d-20 3d-20 hl60]
 
 ``FOLDER`` holds the archives that ``odtbrain_data.py`` names. The error is
-``‖n̂ − n‖ / ‖n − n_medium‖``, with ODTbrain's result clipped at the medium's index.
+``‖n̂ − n‖ / ‖n − n_medium‖``, with ODTbrain's result clipped at the medium's index. ODTbrain does
+not refocus, so it runs twice: at the stated focus, and at the one that our run found.
+``--focus`` gives that second focus, and skips our run.
 """
 
 import argparse
+import dataclasses
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -16,7 +19,7 @@ from scipy import ndimage
 
 from bqnpm_torch.data import FieldStack, select_views
 from bqnpm_torch.recon import reconstruct
-from bqnpm_torch.recon.pictures import slices_figure
+from bqnpm_torch.run._pictures import slices_figure
 
 # The loader's dimensions, and the step between the views that are kept.
 _SIMULATED = {"2d-100": (2, 1), "2d-20": (2, 5), "3d-20": (3, 9)}
@@ -63,26 +66,31 @@ def backpropagate(stack: FieldStack) -> np.ndarray:
     return np.maximum(index, stack.medium_index)
 
 
-def simulated_row(folder: Path, case: str, model: str) -> str:
+def simulated_row(folder: Path, case: str, model: str, focus_wavelengths: float | None) -> str:
     from odtbrain_data import load_fdtd_2d, load_fdtd_3d
 
     ndim, view_step = _SIMULATED[case]
     data = (load_fdtd_2d if ndim == 2 else load_fdtd_3d)(folder)
     stack = select_views(data.stack, view_step)
     start = time.perf_counter()
-    result = reconstruct(stack, model=model, progress=False)
-    middle = time.perf_counter()
     theirs = backpropagate(stack)
+    middle = time.perf_counter()
+    if focus_wavelengths is None:
+        result = reconstruct(stack, model=model, progress=False)
+        our_seconds = f"{time.perf_counter() - middle:.0f}"
+        our_error, focus_m = f"{data.error(result.refractive_index):.3f}", result.summary["focus_m"]
+    else:
+        our_seconds, our_error, focus_m = "–", "–", focus_wavelengths * stack.wavelength_m
+    refocused = backpropagate(dataclasses.replace(stack, focus_m=focus_m))
     cells = [
         f"{ndim}D FDTD",
         str(len(stack.field)),
         f"{data.error(theirs):.3f}",
-        f"{data.error(result.refractive_index):.3f}",
-        " → ".join(
-            f"{f / stack.wavelength_m:.2f}" for f in (stack.focus_m, result.summary["focus_m"])
-        ),
-        f"{time.perf_counter() - middle:.0f}",
+        f"{data.error(refocused):.3f}",
+        our_error,
+        " → ".join(f"{f / stack.wavelength_m:.2f}" for f in (stack.focus_m, focus_m)),
         f"{middle - start:.0f}",
+        our_seconds,
     ]
     return f"| {' | '.join(cells)} |"
 
@@ -107,15 +115,19 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("cases", nargs="*", default=cases, help=f"any of {', '.join(cases)}")
     parser.add_argument("--model", default="lippmann_schwinger")
+    parser.add_argument("--focus", type=float, help="in wavelengths; runs ODTbrain alone")
     parser.add_argument("--picture", type=Path, help="where to save the HL60 cell's slices")
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(cases):
         parser.error(f"unknown case {', '.join(sorted(unknown))}")
     if simulated := [case for case in arguments.cases if case in _SIMULATED]:
-        print("| Data | Views | ODTbrain | Ours | Focus, wavelengths | ODTbrain, s | Ours, s |")
-        print("|---" * 7 + "|")
+        print(
+            "| Data | Views | ODTbrain | ODTbrain at our focus | Ours | Focus, wavelengths "
+            "| ODTbrain, s | Ours, s |"
+        )
+        print("|---" * 8 + "|")
     for case in simulated:
-        print(simulated_row(arguments.folder, case, arguments.model), flush=True)
+        print(simulated_row(arguments.folder, case, arguments.model, arguments.focus), flush=True)
     if "hl60" in arguments.cases:
         print(hl60_report(arguments.folder, arguments.model, arguments.picture))
 
