@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run demo test lint
+.PHONY: run demo test lint docs
 
 # Add arguments with, say, make run ARGS="optimizer=aspm".
 run: $(VENV)/.package
@@ -20,6 +20,10 @@ lint: $(VENV)/.test-tools
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The manual as a site, in site/. A broken link or anchor fails it.
+docs: $(VENV)/.docs-tools
+	$(BIN)/python -m mkdocs build --strict
+
 $(VENV)/.package: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) --editable .
@@ -27,4 +31,8 @@ $(VENV)/.package: pyproject.toml constraints.txt
 
 $(VENV)/.test-tools: $(VENV)/.package
 	$(INSTALL) --editable ".[test]"
+	touch $@
+
+$(VENV)/.docs-tools: $(VENV)/.package
+	$(INSTALL) --editable ".[docs]"
 	touch $@
