@@ -99,7 +99,8 @@ class _Run:
     def _count_subsets(self, shape: tuple[int, ...], n_views: int) -> int:
         """By default every rank has a view of each subset. A resumed stage keeps its subsets."""
         count = self.options.n_subsets or (self.state.fingerprint or {}).get("n_subsets")
-        return min(n_views, count or default_subsets(shape, max(1, n_views // self.ranks.size)))
+        default = default_subsets(shape, max(1, n_views // self.ranks.size))
+        return min(n_views, count or min(default, self.problem.most_subsets or default))
 
     def _build_stage(self) -> None:
         state = self.state
