@@ -47,6 +47,16 @@ class PhaseLoss(Loss):
         return 1j * (predicted - measured).imag
 
 
+class AmplitudeLoss(Loss):
+    """Least squares on ``|u|``, the root of the intensity, in which photon noise is uniform."""
+
+    def residual(self, predicted: Tensor, measured: Tensor) -> Tensor:
+        return (1 + predicted).abs() - (1 + measured).abs()
+
+    def log_residual(self, predicted: Tensor, measured: Tensor) -> Tensor:
+        return predicted.real.exp() - measured.real.exp()
+
+
 class _Function(FieldLoss):
     def __init__(self, function: Callable[[Tensor, Tensor], Tensor]) -> None:
         super().__init__()
@@ -65,7 +75,11 @@ class _Function(FieldLoss):
 
 
 LossLike = str | Loss | Callable[[Tensor, Tensor], Tensor]
-_BY_NAME: dict[str, type[Loss]] = {"field": FieldLoss, "phase": PhaseLoss}
+_BY_NAME: dict[str, type[Loss]] = {
+    "field": FieldLoss,
+    "phase": PhaseLoss,
+    "amplitude": AmplitudeLoss,
+}
 
 
 def as_loss(loss: LossLike) -> Loss:
