@@ -11,6 +11,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from bqnpm_torch.errors import InputError
 from bqnpm_torch.optim._blocks import Block, find_blocks, flatten, norm, project, real_size
+from bqnpm_torch.optim._checks import COUNT, NON_NEGATIVE, Rule, check_fit, gather, plain
 from bqnpm_torch.optim._curvature import Probe
 from bqnpm_torch.optim._momentum import Momentum
 from bqnpm_torch.optim._order import STRATEGIES, subset_at
@@ -22,11 +23,6 @@ from bqnpm_torch.prox import Box, Prior
 _NUDGE = 1.01
 _OBJECTS = ("prior", "constraint")
 _PER_GROUP = ("lr", *_OBJECTS)
-
-Rule = tuple[Callable[[Any], bool], str]
-POSITIVE: Rule = (lambda v: 0 < v < math.inf, "a positive number")
-NON_NEGATIVE: Rule = (lambda v: 0 <= v < math.inf, "zero or more")
-COUNT: Rule = (lambda v: operator.index(v) >= 1, "a whole number from 1")
 
 
 class ProximalOptimizer(Optimizer):
@@ -48,13 +44,15 @@ class ProximalOptimizer(Optimizer):
         "prox_max_iter": COUNT,
     }
 
+    #: Options that a saved state may lack, with the values under which it ran.
+    _ADDED: ClassVar[dict[str, Any]] = {}
     _PARTS: ClassVar[dict[str, type]] = {}
     _probe = Part(Probe)
     _prox = Part(ProximalStep)
     _momentum = Part(Momentum)
 
     def __init__(self, params: ParamsT, **defaults: Any) -> None:
-        super().__init__(params, {name: _plain(value) for name, value in defaults.items()})
+        super().__init__(params, {name: plain(value) for name, value in defaults.items()})
 
     @property
     def n_subsets(self) -> int:
@@ -101,7 +99,7 @@ class ProximalOptimizer(Optimizer):
 
         blocks = self._blocks = find_blocks(self.param_groups)
         if not all(block.held for block in blocks):
-            x, gradient = _gather(blocks)
+            x, gradient = gather(blocks)
             self._match_state(blocks, x)
             self._write(self._update(subset, x, gradient), blocks)
             self._state["stride"] = norm(self._state["written"] - x)
@@ -131,7 +129,7 @@ class ProximalOptimizer(Optimizer):
         shared = self._settings if self.param_groups else {**self.defaults, **param_group}
         for name, (valid, expected) in self._RULES.items():
             inherited = self.defaults[name] if name in _PER_GROUP else shared[name]
-            value = param_group[name] = _plain(param_group.get(name, inherited))
+            value = param_group[name] = plain(param_group.get(name, inherited))
             try:
                 accepted = valid(value)
             except TypeError:
@@ -143,7 +141,7 @@ class ProximalOptimizer(Optimizer):
         super().add_param_group(param_group)
         try:
             for param in param_group["params"]:
-                _check_fit(param, param_group["prior"], param_group["constraint"])
+                check_fit(param, param_group["prior"], param_group["constraint"])
         except InputError:
             self.param_groups.pop()
             raise
@@ -160,7 +158,8 @@ class ProximalOptimizer(Optimizer):
         """Continue from :meth:`state_dict`, with this optimizer's priors and constraints."""
         if state_dict.get("version", VERSION) > VERSION:
             raise InputError("this state was saved by a newer release; upgrade bqnpm-torch")
-        complete = self._RULES.keys() - _OBJECTS <= state_dict["param_groups"][0].keys()
+        groups = [self._ADDED | group for group in state_dict["param_groups"]]
+        complete = self._RULES.keys() - _OBJECTS <= groups[0].keys()
         if not complete or state_dict.get("optimizer", self._method()) != self._method():
             raise InputError(f"this state was not saved by {self._method()}")
         sizes = [real_size(param) for param in self._parameters()]
@@ -170,7 +169,7 @@ class ProximalOptimizer(Optimizer):
                 raise InputError("this state was saved for parameters of other sizes")
         objects = [{name: group[name] for name in _OBJECTS} for group in self.param_groups]
         # The base class would cast every tensor to the parameter's dtype, and mangle strings.
-        super().load_state_dict({**state_dict, "state": {}})
+        super().load_state_dict({"param_groups": groups, "state": {}})
         for group, kept in zip(self.param_groups, objects, strict=True):
             group.update(kept)
         for state in state_dict["state"].values():
@@ -178,6 +177,8 @@ class ProximalOptimizer(Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        for group in self.param_groups:
+            group.update(self._ADDED | group)
         if "layout" in (old := self.state.get(self._parameters()[0], {})) and "prox" not in old:
             self._restore(self.state.pop(self._parameters()[0]))  # Pickled whole by a release.
 
@@ -259,37 +260,3 @@ class ProximalOptimizer(Optimizer):
             if held or not block.held:
                 block.param.copy_(block.of(vector))
         self._state["written"] = flatten([block.param for block in blocks])
-
-
-def _gather(blocks: list[Block]) -> tuple[Tensor, Tensor]:
-    """Return the parameters and their gradients as vectors, both finite."""
-    params = [block.param for block in blocks]
-    x = flatten(params)
-    gradient = flatten(
-        [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in params]
-    )
-    for name, vector in (("gradient", gradient), ("value", x)):
-        # A finite sum settles it at a fraction of the cost of testing every entry.
-        if not vector.sum().isfinite() and not vector.isfinite().all():
-            param = next(b.param for b in blocks if not vector[b.span].isfinite().all())
-            raise FloatingPointError(
-                f"the {name} of the parameter of shape {tuple(param.shape)} is not finite (NaN or "
-                "infinite); the parameters and the optimizer's state are unchanged"
-            )
-    for block in blocks:
-        if block.held:  # Its gradient would pass for the curvature of the others.
-            gradient[block.span] = 0
-    return x, gradient
-
-
-def _check_fit(param: Tensor, prior: Prior | None, constraint: Box | None) -> None:
-    """Fail now, and not half-way through a step, on a prior or box that does not fit."""
-    if prior is not None:
-        prior.bound(param.detach())
-    if constraint is not None:
-        constraint.project(param.detach())
-
-
-def _plain(value: Any) -> Any:
-    """Unwrap NumPy's and torch's scalars, so that a checkpoint loads with ``weights_only``."""
-    return value.item() if getattr(value, "shape", None) in ((), (1,)) else value

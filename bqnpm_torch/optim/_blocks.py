@@ -10,6 +10,9 @@ from torch import Tensor
 from bqnpm_torch.errors import InputError
 from bqnpm_torch.prox import Box, Prior
 
+# Below this, a sum of float32 products may have lost some to underflow.
+_SMALLEST_SUM = 1e-28
+
 
 class Block(NamedTuple):
     """One parameter, its place in the vector, and its group's settings."""
@@ -54,20 +57,25 @@ def project(blocks: Iterable[Block], vector: Tensor) -> Tensor:
     """Move ``vector`` into the blocks' boxes, in place."""
     for block in blocks:
         if block.constraint is not None:
-            vector[block.span] = flatten([block.constraint.project(block.of(vector))])
+            vector[block.span] = flatten([block.constraint.project(block.of(vector))], copy=False)
     return vector
 
 
-def flatten(tensors: Sequence[Tensor]) -> Tensor:
-    """Join tensors into a new real vector, in their widest precision and at least single."""
+def flatten(tensors: Sequence[Tensor], copy: bool = True) -> Tensor:
+    """Join tensors into a real vector, in their widest precision and at least single."""
     parts = [torch.view_as_real(t.resolve_conj()) if t.is_complex() else t for t in tensors]
-    vector = torch.cat([part.reshape(-1) for part in parts])
+    parts = [part.reshape(-1) for part in parts]
+    vector = torch.cat(parts) if copy or len(parts) > 1 else parts[0]
     return vector.to(torch.promote_types(vector.dtype, torch.float32))
 
 
 def to_complex(pairs: Tensor, shape: Sequence[int]) -> Tensor:
-    """Undo :func:`flatten` for one complex tensor. It copies, as the pairs may be misaligned."""
+    """Undo :func:`flatten` for one complex tensor. It copies only pairs that are misaligned."""
     pairs = pairs.reshape(*shape, 2)
+    if pairs.is_contiguous() and not any(
+        n % 2 for n in (pairs.storage_offset(), *pairs.stride()[:-1])
+    ):
+        return torch.view_as_complex(pairs)
     return torch.complex(pairs[..., 0], pairs[..., 1])
 
 
@@ -76,6 +84,13 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return torch.dot(a.double(), b.double())
 
 
+def dots(*pairs: tuple[Tensor, Tensor]) -> list[float]:
+    """Return several inner products with one read, in float64 only if their size demands it."""
+    values = torch.stack([torch.dot(a, b) for a, b in pairs]).tolist()
+    if all(_SMALLEST_SUM < abs(value) < math.inf for value in values):
+        return values
+    return torch.stack([dot(a, b) for a, b in pairs]).tolist()
+
+
 def norm(a: Tensor) -> float:
-    a = a.double()
-    return math.sqrt(torch.dot(a, a))
+    return math.sqrt(dots((a, a))[0])

@@ -22,7 +22,7 @@ _STRAIGHT, _LOOPING = 0.5, 0.05
 # if it loses less than that one.
 _RISE, _STALL = 0.3, 0.1
 # A damping divides the step by this. Each straight window takes that share of it back.
-_DAMPING, _RELAXATION = 2.0, 0.2
+DAMPING, _RELAXATION = 2.0, 0.2
 # A converged run whose residual leaps by this factor has been given another problem.
 _UPSET = 30.0
 # In the first pass momentum may lengthen a step this many times, until the squared residual, as a
@@ -69,7 +69,9 @@ class Progress:
         rounding = self.tau * torch.finfo(x.dtype).eps * norm(x)
         return residual > _UPSET * max(self.recent_residual, rounding)
 
-    def blew_up(self, x: Tensor, gradient: Tensor, pull: Tensor, residual: float) -> bool:
+    def blew_up(
+        self, x: Tensor, gradient: Tensor, pull: Tensor, residual: float, lenience: float = 1.0
+    ) -> bool:
         """Whether ``x`` is far worse than any point before; ``x − pull`` is its prox output."""
         if residual <= self.healthy_residual:
             return False
@@ -78,7 +80,7 @@ class Progress:
         path = x - self.refuge
         if self.healthy_residual == 0 or max(dot(pull, path), dot(gradient, path)) <= 0:
             self.healthy_residual = residual
-        return residual > _BLOW_UP * self.healthy_residual
+        return residual > lenience * _BLOW_UP * self.healthy_residual
 
     def record(
         self, x: Tensor, iterate: Tensor, velocity: Tensor, residual: float, n_subsets: int
@@ -101,7 +103,7 @@ class Progress:
         rising |= n_subsets > 1 and energy > (1 + _RISE) * self.lowest_energy
         stalled = energy > (1 - _STALL) * self.last_energy and straightness < _LOOPING
         if rising or stalled:
-            self.tau_floor, self.dampings = _DAMPING * self.tau, self.dampings + 1
+            self.tau_floor, self.dampings = DAMPING * self.tau, self.dampings + 1
             self.lowest_energy = energy
         elif straightness > _STRAIGHT:
             self.tau_floor *= 1 - _RELAXATION

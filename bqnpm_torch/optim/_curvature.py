@@ -18,8 +18,8 @@ _PROBE_GROWTH, _LONGEST_PROBE = 100.0, 1e12
 _ROUNDINGS = 100
 # Where s and m are nearly at right angles, ⟨m,m⟩/⟨s,m⟩ says nothing.
 _LEAST_COSINE = 0.25
-# How fast the running peak of the curvature forgets: per pass, but no faster than per step.
-_PEAK_DECAY_PER_PASS, _PEAK_DECAY_PER_STEP = 0.3, 0.1
+# How fast the running peak of the curvature forgets, per pass.
+_PEAK_DECAY = 0.3
 # One odd pair must not stall the run.
 _PEAK_GROWTH = 2.0
 # Pooling pairs keeps one very short step from passing off its noise as curvature.
@@ -125,8 +125,7 @@ class PeakCurvature:
             self.pooled_ss = (1 - _POOLING) * self.pooled_ss + secant.ss
             self.pooled_mm = (1 - _POOLING) * self.pooled_mm + secant.mm
             seen = min(math.sqrt(self.pooled_mm / self.pooled_ss), _PEAK_GROWTH * self.peak)
-            kept = max((1 - _PEAK_DECAY_PER_PASS) ** (1 / n_subsets), 1 - _PEAK_DECAY_PER_STEP)
-            self.peak = max(seen, kept * self.peak)
+            self.peak = max(seen, (1 - _PEAK_DECAY) ** (1 / n_subsets) * self.peak)
         return self.peak
 
     def raise_to(self, tau: float) -> None:

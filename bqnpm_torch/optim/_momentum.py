@@ -11,6 +11,8 @@ from bqnpm_torch.optim._blocks import Block, dot, project
 _RESTART_PASSES = 0.25
 # FISTA's 1 − β tends to this over t.
 _FRICTION = 1.5
+# The share of t that a step keeps while the prox's error outweighs the velocity.
+_BRAKE = 0.9
 
 
 @dataclass(eq=False)
@@ -41,6 +43,10 @@ class Momentum:
         self.uphill += weight * (float(dot(pull, velocity)) - self.uphill)
         if self.uphill > 0:
             self.restart()
+
+    def brake(self, steps: int) -> None:
+        """Momentum and a prox that lags can keep each other swinging."""
+        self.t = max(1.0, self.t * _BRAKE**steps)
 
     def restart(self, at: Tensor | None = None) -> None:
         self.t, self.uphill = 1.0, 0.0

@@ -11,6 +11,7 @@ from bqnpm_torch.errors import ConvergenceWarning
 from bqnpm_torch.optim._blocks import Block, flatten
 from bqnpm_torch.optim._joint import JointPrior, joint_box
 from bqnpm_torch.prox import Box, LowRankMetric, Prior
+from bqnpm_torch.prox._follower import Follower
 from bqnpm_torch.prox._solver import solve_prox
 
 # A damping multiplies the dual steps allowed by the first, up to the second: the error of a prox
@@ -19,6 +20,9 @@ _MORE_EFFORT, _MOST_EFFORT = 3, 10
 # A prox is cut short on purpose, as the next one goes on from it. It has fallen behind if it ends
 # this many times above its tolerance for so many steps in a row, or that many when the run ends.
 _FAR_BEHIND, _STEPS_BEHIND, _BEHIND_AT_THE_END = 1000, 10, 10
+# A budgeted prox takes this many dual steps at least, and more while its gap is above this many
+# times the energy ½τ‖x⁺ − x‖² of the step.
+_LEAST_BUDGET, _LAG = 5, 2.0
 
 
 class Metric(NamedTuple):
@@ -42,6 +46,8 @@ class ProximalStep:
     excess: float = 0.0
     steps_behind: int = 0
     warned: bool = False
+    #: The dual steps of a budgeted prox, beyond the least.
+    extra: int = 0
 
     def __call__(
         self, x: Tensor, gradient: Tensor, metric: Metric, blocks: list[Block], settings: dict
@@ -66,9 +72,35 @@ class ProximalStep:
         for block in blocks:
             if block.held:
                 result[block.span] = x[block.span]
-        self.unconverged += self.excess > 1
-        self.steps_behind = self.steps_behind + 1 if self.excess > _FAR_BEHIND else 0
+        self._count(self.excess)
         return result
+
+    def follower(self, v: Tensor, tau: float, block: Block) -> Follower:
+        """Return a budgeted prox of ``v``, to be handed back to :meth:`account`."""
+        dual = self.duals.get(_owner(block))
+        return Follower(block.of(v), tau / block.lr, block.prior, block.constraint, dual)
+
+    def budget(self, settings: dict) -> int:
+        return min(_LEAST_BUDGET + self.extra, self.effort * settings["prox_max_iter"])
+
+    def account(
+        self, follower: Follower, block: Block, energy: float, calls: int, settings: dict
+    ) -> bool:
+        """Fit the budget to the gap; return whether the prox lags, with no more to spend."""
+        if (dual := follower.dual) is None:
+            return False
+        self.duals, budget = {_owner(block): dual}, self.budget(settings)
+        self.iterations += calls * budget
+        gap, objective = follower.certificate().tolist()
+        allowed = max(settings["prox_tol"], torch.finfo(dual.dtype).eps) * objective
+        lags = gap > max(allowed, _LAG * energy)
+        self.extra = max(0, budget - _LEAST_BUDGET + (calls if lags else -1))
+        self._count(gap / allowed if allowed else 0.0, lags)
+        return lags and self.budget(settings) == budget
+
+    def _count(self, excess: float, lags: bool = True) -> None:
+        self.excess, self.unconverged = excess, self.unconverged + (excess > 1)
+        self.steps_behind = self.steps_behind + 1 if lags and excess > _FAR_BEHIND else 0
 
     def work_harder(self) -> None:
         self.effort = min(round(_MORE_EFFORT * self.effort), _MOST_EFFORT)

@@ -38,7 +38,9 @@ def from_plain(
 ) -> dict[str, Any]:
     """Undo :func:`to_plain`, into a copy on ``device``."""
     state = _copied(saved, device)
-    return state | {key: kind(**state[key]) for key, kind in parts.items() if key in state}
+    if "layout" not in state:
+        return state
+    return state | {key: kind(**state.get(key, {})) for key, kind in parts.items()}
 
 
 def from_version_1(flat: dict[str, Any], parts: dict[str, type], tol: float) -> dict[str, Any]:

@@ -1,21 +1,16 @@
 """The mini-batch quasi-Newton proximal method."""
 
-import math
 from typing import Any, ClassVar, Literal, Self
 
 import torch
-from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from bqnpm_torch.optim._base import NON_NEGATIVE, POSITIVE, ProximalOptimizer, Rule
-from bqnpm_torch.optim._blocks import find_blocks, norm, project
-from bqnpm_torch.optim._control import Caution, Progress
-from bqnpm_torch.optim._convergence import Convergence
-from bqnpm_torch.optim._curvature import PeakCurvature, SubsetCurvature, Visits
-from bqnpm_torch.optim._proximal import Metric
-from bqnpm_torch.optim._sr1 import FORMS, Secant
-from bqnpm_torch.optim._state import Part
-from bqnpm_torch.optim._variance import Offsets
+from bqnpm_torch.errors import InputError
+from bqnpm_torch.optim._blocks import find_blocks
+from bqnpm_torch.optim._checks import NON_NEGATIVE, POSITIVE, SWITCH, Rule
+from bqnpm_torch.optim._model import Hessian
+from bqnpm_torch.optim._sr1 import FORMS
+from bqnpm_torch.optim._step import RETREAT, QuasiNewtonStep
 from bqnpm_torch.prox import Box, Prior
 
 _PAPER: dict[str, Any] = {
@@ -24,14 +19,13 @@ _PAPER: dict[str, Any] = {
     "momentum": 0.0,
     "adaptive": False,
     "variance_reduction": False,
+    "use_hessian": False,
     "prox_tol": 1e-6,
     "prox_max_iter": 200,
 }
-# How many times shorter the steps are after a blow-up.
-_RETREAT = 4.0
 
 
-class BQNPM(ProximalOptimizer):
+class BQNPM(QuasiNewtonStep):
     """Minimises ``mean_s F_s(x) + prior(x)`` over a box, with no step size to tune.
 
     The method is that of Hong, Pham, Yavneh and Unser (arXiv:2307.02043). Given the gradient ``g``
@@ -45,6 +39,9 @@ class BQNPM(ProximalOptimizer):
     6. If that step was sound, it runs ahead of it by ``momentum``. If it blew up, it goes back to
        an earlier point and shortens the steps (``adaptive``).
     7. It adds the step to the pass's :attr:`movement`.
+
+    With a ``hessian``, steps 3 to 5 give way to a few accelerated proximal steps on the sum of the
+    subsets' quadratic models, which need no gradient. A model that proves poor is dropped.
 
     :meth:`paper` gives the published recipe, which lacks steps 4 and 6. Either keeps about ``3S``
     copies of ``x``.
@@ -65,6 +62,10 @@ class BQNPM(ProximalOptimizer):
             oscillates, and go back from one that blows up.
         variance_reduction: From the third pass on, correct each gradient towards the mean of
             all, so that the run settles at the minimiser.
+        hessian: ``hessian(v, weights)`` returns ``Σ_s weights[s] · H_s v`` for ``S`` whole numbers,
+            where ``H_s`` is fixed, positive semi-definite and near the Hessian of ``F_s``. It
+            changes the speed and not the minimiser. There must be one parameter, shaped like ``v``.
+        use_hessian: False ignores a ``hessian``, such as the one that ``reconstruct`` supplies.
         tol: :attr:`converged` turns true when a pass moves ``x`` by less than this share.
         prox_tol: Relative duality gap of each prox.
         prox_max_iter: The most dual steps per prox. Each starts from the one before. With
@@ -72,21 +73,16 @@ class BQNPM(ProximalOptimizer):
         seed: Of strategy II's order.
     """
 
-    _RULES: ClassVar[dict[str, Rule]] = ProximalOptimizer._RULES | {
+    _RULES: ClassVar[dict[str, Rule]] = QuasiNewtonStep._RULES | {
         "sr1": ((*FORMS, None).__contains__, f"one of {FORMS}, or None"),
         "gamma": POSITIVE,
         "momentum": (lambda v: 0 <= v <= 1, "between 0 and 1"),
-        "adaptive": ((True, False).__contains__, "True or False"),
-        "variance_reduction": ((True, False).__contains__, "True or False"),
+        "adaptive": SWITCH,
+        "variance_reduction": SWITCH,
+        "use_hessian": SWITCH,
         "tol": NON_NEGATIVE,
     }
-    _visits = Part(Visits)
-    _subsets = Part(SubsetCurvature)
-    _peak = Part(PeakCurvature)
-    _offsets = Part(Offsets)
-    _caution = Part(Caution)
-    _progress = Part(Progress)
-    _convergence = Part(Convergence)
+    _ADDED: ClassVar[dict[str, Any]] = {"use_hessian": False}
 
     def __init__(
         self,
@@ -103,6 +99,8 @@ class BQNPM(ProximalOptimizer):
         momentum: float = 1.0,
         adaptive: bool = True,
         variance_reduction: bool = True,
+        hessian: Hessian | None = None,
+        use_hessian: bool = True,
         tol: float = 1e-4,
         prox_tol: float = 1e-4,
         prox_max_iter: int = 20,
@@ -121,11 +119,18 @@ class BQNPM(ProximalOptimizer):
             momentum=momentum,
             adaptive=adaptive,
             variance_reduction=variance_reduction,
+            use_hessian=use_hessian,
             tol=tol,
             prox_tol=prox_tol,
             prox_max_iter=prox_max_iter,
             seed=seed,
         )
+        if not (hessian is None or callable(hessian)):
+            raise InputError(f"hessian must be a function of (v, weights), got {hessian!r}")
+        self.hessian = hessian
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"hessian": self.hessian}
 
     @classmethod
     def paper(cls, params: ParamsT, **options: Any) -> Self:
@@ -142,9 +147,10 @@ class BQNPM(ProximalOptimizer):
         return self._convergence.movement
 
     @property
-    def converged(self) -> bool:
-        """Whether :attr:`movement` is within ``tol``. A ``tol`` of zero is never met."""
-        return self.movement <= self._settings["tol"] > 0
+    def uses_hessian(self) -> bool:
+        """Whether there is a ``hessian``, and the run has not found it too poor to go on with."""
+        given = self.hessian is not None and self._settings["use_hessian"]
+        return given and not self._quadratics.dropped
 
     @torch.no_grad()
     def backtrack(self) -> bool:
@@ -159,98 +165,10 @@ class BQNPM(ProximalOptimizer):
         if all(torch.equal(b.of(refuge).to(b.param), b.param) for b in blocks):
             return False
         if self._alpha is None:
-            self._probe.length /= _RETREAT**2
-        self._write(self._retreat(_RETREAT * self._progress.tau), blocks, held=True)
+            self._probe.length /= RETREAT**2
+        self._blocks, modelled = blocks, self._quadratics.visits
+        point = (
+            self._drop_model(refuge) if modelled else self._retreat(RETREAT * self._progress.tau)
+        )
+        self._write(point, blocks, held=True)
         return True
-
-    def _update(self, subset: int, x: Tensor, gradient: Tensor) -> Tensor:
-        if self._momentum.iterate is None:
-            self._start_at(x)
-        secant = self._visits.record(subset, x, gradient, self.n_subsets)
-        if self._alpha is None:
-            if (probed := self._measure_alpha(x, gradient, secant)) is not None:
-                return probed
-            secant = None
-        metric = self._metric(subset, secant)
-        if self._settings["variance_reduction"]:
-            gradient = self._offsets.correct(subset, gradient, self._visits)
-        iterate = self._proximal_step(x, gradient, metric)
-        if self._is_sound(x, gradient, iterate):
-            ahead = self._momentum.extrapolate(iterate, self._blocks, self._settings["momentum"])
-        else:
-            ahead = iterate = self._retreat(_RETREAT * metric.tau)
-        self._count_step(iterate, gradient, secant, metric.tau)
-        return ahead
-
-    def _measure_alpha(self, x: Tensor, gradient: Tensor, secant: Secant | None) -> Tensor | None:
-        """Return the next point, or nothing once ``α`` is known and the run can go on from here."""
-        probe = self._probe
-        probe.observe(secant, gradient)
-        if probe.alpha is not None:
-            return self._retreat(0.0) if probe.alpha > probe.tau else None  # It went too far.
-        iterate = self._momentum.iterate = self._proximal_step(x, gradient, None)
-        self._count_step(iterate, gradient, secant, probe.tau)
-        return iterate
-
-    def _metric(self, subset: int, secant: Secant | None) -> Metric:
-        settings, count, progress = self._settings, self.n_subsets, self._progress
-        assert self._alpha is not None
-        if settings["sr1"] or not settings["adaptive"]:
-            self._subsets.update(subset, secant, self._alpha, settings)
-        if settings["adaptive"]:
-            tau = self._peak.update(secant, self._alpha, count)
-            tau *= self._caution.factor(self._momentum.horizon(settings["momentum"]), count)
-            tau = max(tau, progress.tau_floor)
-        else:
-            tau = self._subsets.mean_tau()
-        progress.tau = max(tau, progress.retreat_tau)
-        return self._subsets.metric(progress.tau, settings["sr1"])
-
-    def _is_sound(self, x: Tensor, gradient: Tensor, iterate: Tensor) -> bool:
-        """Judge the step from ``x`` to ``iterate``, and restart or damp the run if need be."""
-        momentum, progress, adaptive = self._momentum, self._progress, self._settings["adaptive"]
-        assert momentum.iterate is not None
-        pull, velocity = x - iterate, iterate - momentum.iterate
-        # Per unit of lr, so that a scheduler's changes do not look like the run's own.
-        residual = progress.tau * norm(pull) / max(block.lr for block in self._blocks)
-        if self.converged and progress.upset(residual, x):
-            self._start_at(x)
-        if adaptive and progress.blew_up(x, gradient, pull, residual):
-            return False
-        momentum.restart_if_uphill(pull, velocity, self.n_subsets)
-        calmed = self._caution.record(residual, self.n_subsets)
-        damped = progress.record(x, iterate, velocity, residual, self.n_subsets)
-        if adaptive and (calmed or damped):
-            momentum.restart()
-        if adaptive and damped:
-            self._prox.work_harder()
-            self._convergence.allowance *= math.sqrt(2)
-        return True
-
-    def _count_step(self, x: Tensor, gradient: Tensor, secant: Secant | None, tau: float) -> None:
-        lr = min(block.lr for block in self._blocks if not block.held)
-        self._convergence.record(x, gradient, secant, lr, tau, self.n_subsets)
-
-    def _start_at(self, x: Tensor) -> None:
-        start = project(self._blocks, x.clone())
-        self._progress.reset(start)
-        self._convergence.allowance = 1.0
-        self._go_to(start)
-
-    def _retreat(self, tau: float) -> Tensor:
-        progress = self._progress
-        assert progress.refuge is not None
-        self._peak.raise_to(tau)
-        # The floor lies above the τ that failed, or the failure would repeat.
-        progress.tau, progress.tau_floor = tau, tau / math.sqrt(_RETREAT)
-        if not self._settings["adaptive"]:
-            progress.retreat_tau = tau
-        progress.begin(progress.refuge, progress.refuge)
-        self._go_to(progress.refuge)
-        return progress.refuge
-
-    def _go_to(self, point: Tensor) -> None:
-        self._momentum.restart(point)
-        self._visits.forget()
-        self._offsets.forget()
-        self._convergence.begin(point)

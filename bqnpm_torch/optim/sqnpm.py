@@ -7,7 +7,8 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from bqnpm_torch.errors import InputError
-from bqnpm_torch.optim._base import POSITIVE, ProximalOptimizer, Rule
+from bqnpm_torch.optim._base import ProximalOptimizer
+from bqnpm_torch.optim._checks import POSITIVE, Rule
 from bqnpm_torch.optim._order import subset_at
 from bqnpm_torch.optim._proximal import Metric
 from bqnpm_torch.optim._sr1 import SIGNS, Secant, sr1

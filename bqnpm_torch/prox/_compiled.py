@@ -65,6 +65,9 @@ class CompiledPasses:
         z = _fused(_shifted)(self._v, start, self._scales, self._form[0])
         self._duals, self._z = (start, start.clone()), (z, z.clone())
 
+    def resume(self) -> None:
+        self.start(self.dual)
+
     def linearise(self, multiplier: Tensor, momentum: float = 0.0) -> Linearisation:
         z = self._z[0].lerp(self._z[1], 1 + momentum) if momentum else self._z[1]
         problem = self._v, self._rows, self._box, self._scales

@@ -61,7 +61,9 @@ def fused_passes(
         return None
     form = {"AXES": len(axes), "ISOTROPIC": int(prior.isotropic), "PARTS": 1 + v.is_complex()}
     kernel = load_kernel(REAL=_C_TYPES[v.dtype.to_real()], **form)
-    return kernel and FusedPasses(kernel, v, metric, float(prior.weight), axes, bounds)
+    if kernel is None:
+        return None
+    return FusedPasses(kernel, v, metric, float(prior.weight), axes, bounds)
 
 
 class FusedPasses:
@@ -128,6 +130,9 @@ class FusedPasses:
             self._whole(self._dual).copy_(dual)
             for component, axis in zip(self._dual, self._axes, strict=True):
                 component.select(axis, -1).zero_()
+        self.resume()
+
+    def resume(self) -> None:
         self._call("start")
 
     def linearise(self, multiplier: Tensor, momentum: float = 0.0) -> Linearisation:

@@ -42,6 +42,9 @@ class Passes(Protocol):
     def start(self, dual: Tensor | None) -> None:
         """Begin at ``dual``, which stays unchanged, or at zero."""
 
+    def resume(self) -> None:
+        """Begin again at the current ``p``, after ``v`` has been overwritten."""
+
     def linearise(self, multiplier: Tensor, momentum: float = 0.0) -> Linearisation:
         """Form ``x`` at the dual point extrapolated by ``momentum``."""
 
@@ -88,6 +91,10 @@ class TorchPasses:
             self.dual = dual.to(template, copy=True, memory_format=torch.contiguous_format)
             self._z = self._previous_z = self._shifted(self._prior, self.dual)
         self._previous_dual = self.dual.clone()
+
+    def resume(self) -> None:
+        assert self._prior is not None and self.dual is not None
+        self._z = self._previous_z = self._shifted(self._prior, self.dual)
 
     def linearise(self, multiplier: Tensor, momentum: float = 0.0) -> Linearisation:
         unclamped = self._unclamped(multiplier, momentum)

@@ -13,6 +13,7 @@ from bqnpm_torch.losses import FieldLoss, Loss, Misfit
 from bqnpm_torch.losses._window import Window
 from bqnpm_torch.physics import Acquisition, Camera
 from bqnpm_torch.physics.model import _acquisition_of
+from bqnpm_torch.recon._curvature import born_hessian
 from bqnpm_torch.recon.problem import Stage
 from bqnpm_torch.recon.settings import Settings
 
@@ -54,6 +55,7 @@ def make_stage(
     tighten = functools.partial(settings.model.set_tolerance, misfit.model)
     prior = settings.make_prior(weight)
     details.setdefault("withheld", settings._withheld(len(misfit.weights)))
+    details.setdefault("hessian", born_hessian(misfit))
     return Stage(misfit=misfit, start=start, prior=prior, tighten=tighten, **details)
 
 

@@ -117,6 +117,8 @@ class _Run:
         optimizer = self.optimizer = self.options.optimizer(
             [self.x], n_subsets=self.n_subsets, prior=stage.prior, constraint=stage.constraint
         )
+        if isinstance(optimizer, BQNPM) and state.begun_in > 1:
+            optimizer.hessian = optimizer.hessian or stage.hessian
         check_same(state.fingerprint, current := fingerprint(stage, optimizer))
         self.objective = Objective(stage, self.n_subsets, self.ranks)
         wanted = {k: v for k, v in optimizer.param_groups[0].items() if k in ACCURACY}

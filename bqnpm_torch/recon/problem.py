@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from bqnpm_torch.losses import Misfit
+from bqnpm_torch.optim import Hessian
 from bqnpm_torch.physics import Grid
 from bqnpm_torch.prox import Box, Prior
 from bqnpm_torch.recon.settings import Settings
@@ -26,6 +27,7 @@ class Stage:
             handed back to this same stage when a run resumes.
         tighten: Called before each step of the last stage, with the passes that it has made.
         stated: Plain values that shaped the stage but do not show in it. A resume compares them.
+        hessian: A model of the subsets' curvature, for :class:`~bqnpm_torch.BQNPM`.
         views: Those to fit; by default all. ``withheld`` ones are only predicted.
         expand: Puts ``x`` on the problem's grid, where the stage has another.
         slack: A factor on the movement per pass at which the optimizer has converged.
@@ -41,6 +43,7 @@ class Stage:
     notes: dict[str, Any] = field(default_factory=dict)
     tighten: Callable[[float], None] | None = None
     stated: dict[str, Any] = field(default_factory=dict)
+    hessian: Hessian | None = None
     views: Sequence[int] | None = None
     withheld: Sequence[int] = ()
     expand: Callable[[Tensor], Tensor] = lambda x: x

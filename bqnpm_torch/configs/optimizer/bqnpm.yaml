@@ -8,6 +8,7 @@ gamma: 0.8
 momentum: 1.0
 adaptive: true
 variance_reduction: true
+use_hessian: true  # The Born model's curvature, where the data are a camera's.
 tol: 1e-3
 prox_tol: 1e-4
 prox_max_iter: 20

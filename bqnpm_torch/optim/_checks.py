@@ -1,0 +1,52 @@
+"""Refusing settings, parameters and gradients that a step cannot use."""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bqnpm_torch.optim._blocks import Block, flatten
+from bqnpm_torch.prox import Box, Prior
+
+Rule = tuple[Callable[[Any], bool], str]
+POSITIVE: Rule = (lambda v: 0 < v < math.inf, "a positive number")
+NON_NEGATIVE: Rule = (lambda v: 0 <= v < math.inf, "zero or more")
+COUNT: Rule = (lambda v: operator.index(v) >= 1, "a whole number from 1")
+SWITCH: Rule = ((True, False).__contains__, "True or False")
+
+
+def gather(blocks: list[Block]) -> tuple[Tensor, Tensor]:
+    """Return the parameters and their gradients as vectors, both finite."""
+    params = [block.param for block in blocks]
+    x = flatten(params)
+    gradient = flatten(
+        [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in params]
+    )
+    for name, vector in (("gradient", gradient), ("value", x)):
+        # A finite sum settles it at a fraction of the cost of testing every entry.
+        if not vector.sum().isfinite() and not vector.isfinite().all():
+            param = next(b.param for b in blocks if not vector[b.span].isfinite().all())
+            raise FloatingPointError(
+                f"the {name} of the parameter of shape {tuple(param.shape)} is not finite (NaN or "
+                "infinite); the parameters and the optimizer's state are unchanged"
+            )
+    for block in blocks:
+        if block.held:  # Its gradient would pass for the curvature of the others.
+            gradient[block.span] = 0
+    return x, gradient
+
+
+def check_fit(param: Tensor, prior: Prior | None, constraint: Box | None) -> None:
+    """Fail now, and not half-way through a step, on a prior or box that does not fit."""
+    if prior is not None:
+        prior.bound(param.detach())
+    if constraint is not None:
+        constraint.project(param.detach())
+
+
+def plain(value: Any) -> Any:
+    """Unwrap NumPy's and torch's scalars, so that a checkpoint loads with ``weights_only``."""
+    return value.item() if getattr(value, "shape", None) in ((), (1,)) else value

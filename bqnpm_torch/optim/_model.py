@@ -1,0 +1,225 @@
+"""The sum of the subsets' quadratic models, where the problem knows their curvature."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from bqnpm_torch.errors import InputError
+from bqnpm_torch.optim._blocks import Block, dots, flatten, norm
+from bqnpm_torch.optim._curvature import Visits
+from bqnpm_torch.optim._momentum import Momentum
+from bqnpm_torch.optim._proximal import ProximalStep
+from bqnpm_torch.optim._sr1 import Secant
+
+#: ``hessian(v, weights)`` is ``Σ_s weights[s] · H_s v``, with ``H_s`` near the Hessian of ``F_s``.
+Hessian = Callable[[Tensor, Sequence[int]], Tensor]
+
+# The model's curvature is taken at this share: too much slows a run more than too little.
+_SHARE = 0.8
+# The probe sees one direction of one subset, so it corrects only a scale that is off by more.
+_WRONG_SCALE = 3.0
+# Steps on the quadratics per pass, and the most between two gradients.
+_STEPS_PER_PASS, _MOST_STEPS = 128, 24
+# The power iteration for their length ends at this cosine, or after so many products. It is taken
+# up again whenever the count of gradients has grown by a factor, and its result gets a margin.
+_ALIGNED, _MOST_ITERATIONS, _GROWTH, _MARGIN = 0.998, 12, 1.3, 1.1
+# The ridge at the start and at the first damping, as a share of the largest curvature.
+_RIDGE = 0.2
+# From a subset's second visit, a ridge is due where the true curvature along the step is this many
+# times the model's. It grows to that share of what the model missed.
+_TRUSTED, _RIDGE_OF_MISSED = 1.5, 0.5
+# A model is dropped once its errors, over so many visits at least, are this many times the changes
+# in the gradients that it was to predict; or at a damping after so many.
+_FEWEST_VISITS, _POOR, _MOST_DAMPINGS = 10, 3.0, 2
+
+
+class Operator(NamedTuple):
+    """A :data:`Hessian` on the optimizer's vectors."""
+
+    hessian: Hessian
+    block: Block
+    n_subsets: int
+
+    def __call__(self, vector: Tensor, weights: list[int]) -> Tensor:
+        product, shape = self.hessian(self.block.of(vector), tuple(weights)), self.block.param.shape
+        if not isinstance(product, Tensor) or product.shape != shape:
+            raise InputError(f"hessian must return a tensor of shape {tuple(shape)}")
+        return flatten([product]).to(vector.dtype)
+
+    def of_subset(self, vector: Tensor, subset: int) -> Tensor:
+        return self(vector, [int(s == subset) for s in range(self.n_subsets)])
+
+    def top(
+        self,
+        start: Tensor,
+        weights: list[int],
+    ) -> tuple[Tensor, float]:
+        """Take power iterations towards the weighted mean's top eigenvector and eigenvalue."""
+        vector, length = start, norm(start)
+        for _ in range(_MOST_ITERATIONS):
+            unit = vector / length if length else torch.ones_like(start) / len(start) ** 0.5
+            vector = self(unit, weights)
+            square, along = dots((vector, vector), (vector, unit))
+            length = math.sqrt(square)
+            if not along < _ALIGNED * length:
+                break
+        return vector, length / sum(weights)
+
+
+class Descent(NamedTuple):
+    """Where the steps on the quadratics ended, and how far the first was pulled."""
+
+    iterate: Tensor
+    ahead: Tensor
+    pull: Tensor
+
+
+@dataclass(eq=False)
+class Quadratics:
+    """Keeps ``g_s + (σH_s + ρI)(x − x_s)``, each subset's gradient as its last visit predicts it.
+
+    Their weighted mean estimates the full gradient anywhere, for one product with the model, and
+    is exact once every ``x_s`` is ``x``. This is MISO (Mairal 2015) with ``H_s`` in place of a
+    multiple of the identity. The first pass starts far from the solution, so each of its visits
+    weighs as much as its number. The ridge ``ρ`` stands for the curvature that the model lacks.
+    ``S + 3`` vectors.
+    """
+
+    dropped: bool = False
+    #: ``σ``
+    scale: float = field(default_factory=lambda: _SHARE)
+    ridge: float = 0.0
+    dampings: int = 0
+    visits: int = 0
+    first_force: float = 0.0
+    weights: list[int] = field(default_factory=list)
+    #: Each ``σH_s x_s − g_s``; their weighted sum, and that of the ``x_s``.
+    offsets: Tensor | None = None
+    total: Tensor | None = None
+    centre: Tensor | None = None
+    #: The top eigenvector and eigenvalue of the weighted mean of the ``H_s``.
+    top: Tensor | None = None
+    largest: float = 0.0
+    top_due: float = 0.0
+    #: Fading sums of ``ss, sm, mm, se, ee``, for the error ``e = m − σH_s s``.
+    evidence: list[float] = field(default_factory=lambda: [0.0] * 5)
+
+    @property
+    def tau(self) -> float:
+        return _MARGIN * self.scale * self.largest + self.ridge
+
+    @property
+    def inner_steps(self) -> int:
+        return min(max(1, round(_STEPS_PER_PASS / len(self.weights))), _MOST_STEPS)
+
+    def alpha(self, model: Operator, x: Tensor) -> float | None:
+        """Return the model's largest curvature, for a probe that has met an empty subset."""
+        largest = model.top(x, [1] * model.n_subsets)[1]
+        return largest if 0 < largest < math.inf else None
+
+    def calibrate(self, model: Operator, subset: int, secant: Secant) -> None:
+        """Compare the model with the probe's pair."""
+        (modelled,) = dots((secant.step, model.of_subset(secant.step, subset)))
+        ratio = secant.sm / modelled if modelled > 0 else 0.0
+        if not 0 < ratio < math.inf:
+            self.drop()
+        elif not 1 / _WRONG_SCALE <= ratio <= _WRONG_SCALE:
+            self.scale = ratio
+
+    def visit(self, model: Operator, subset: int, visits: Visits, secant: Secant | None) -> bool:
+        """Replace one subset's quadratic, and return whether the model is fit to go on with."""
+        assert visits.points is not None and visits.gradients is not None
+        count, x, gradient = model.n_subsets, visits.points[subset], visits.gradients[subset]
+        if self.offsets is None or self.total is None or self.centre is None:
+            self.offsets, self.weights = x.new_zeros(count, len(x)), [0] * count
+            self.total, self.centre = torch.zeros_like(x), torch.zeros_like(x)
+        self.visits += 1
+        offset = model.of_subset(x, subset).mul_(self.scale).sub_(gradient)
+        old, before = self.offsets[subset], self.weights[subset]
+        weight = self.weights[subset] = min(self.visits, count)
+        self.total.add_(offset, alpha=weight).sub_(old, alpha=before)
+        self.centre.add_(x, alpha=weight - before)
+        if before and secant is not None:
+            self.centre.add_(secant.step, alpha=before)
+            error, kept = old.sub_(offset), 1 - 2 / max(count, 4)
+            new = secant.ss, secant.sm, secant.mm, *dots((secant.step, error), (error, error))
+            self.evidence = [kept * a + b for a, b in zip(self.evidence, new, strict=True)]
+        old.copy_(offset)
+        if self.visits >= self.top_due:
+            self._iterate_top(model, gradient)
+        self.ridge = self._ridge(gradient)
+        fit = 0 < self.largest < math.inf
+        if self.visits % (count * math.ceil(_FEWEST_VISITS / count)) == 0:
+            weights = x.new_tensor(self.weights)  # Running sums drift by rounding.
+            self.total, self.centre = weights @ self.offsets, weights @ visits.points
+            rounding = count * (10 * torch.finfo(x.dtype).eps * norm(offset)) ** 2
+            fit = fit and self.evidence[4] <= _POOR**2 * (self.evidence[2] + rounding)
+        return fit
+
+    def descend(
+        self, model: Operator, x: Tensor, momentum: Momentum, prox: ProximalStep, settings: dict
+    ) -> Descent:
+        """Take FISTA's steps on the quadratics and the prior, with the momentum of those before."""
+        assert self.total is not None and self.centre is not None and momentum.iterate is not None
+        block, v, ahead = model.block, torch.empty_like(x), x
+        follower, length = prox.follower(v, self.tau, block), block.lr / self.tau
+        rate = length / sum(self.weights)
+        fixed = torch.add(self.total, self.centre, alpha=self.ridge).mul_(rate)
+        for step in range(self.inner_steps):
+            point, previous = ahead, momentum.iterate
+            torch.add(fixed, model(point, self.weights), alpha=-rate * self.scale, out=v)
+            v.add_(point, alpha=1 - length * self.ridge)
+            iterate = flatten([follower.advance(prox.budget(settings))], copy=False)
+            if step == 0:
+                pull = x - iterate
+            ahead = momentum.extrapolate(iterate, [block], settings["momentum"])
+        velocity = iterate - previous
+        uphill, speed = dots((point - iterate, velocity), (velocity, velocity))
+        energy = self.tau / block.lr * speed / 2
+        if prox.account(follower, block, energy, self.inner_steps, settings):
+            momentum.brake(self.inner_steps)
+        if uphill > 0:
+            momentum.restart()
+        return Descent(iterate, ahead if uphill <= 0 else iterate, pull)
+
+    def damp(self) -> bool:
+        """Raise the ridge for good, and return whether the model is fit to go on with."""
+        self.dampings += 1
+        return self.dampings <= _MOST_DAMPINGS
+
+    def forget(self) -> None:
+        vars(self).update(vars(Quadratics(self.dropped, self.scale)))
+
+    def drop(self) -> None:
+        self.forget()
+        self.dropped = True
+
+    def _ridge(self, gradient: Tensor) -> float:
+        """Levenberg and Marquardt's rule in the first pass, and after it the secant pairs'."""
+        (ss, sm, _, se, ee), count = self.evidence, len(self.weights)
+        share: float = self.dampings
+        if self.visits <= count:
+            force = norm(gradient)
+            self.first_force = self.first_force or force
+            share += (force / (self.first_force or 1)) ** 2 * (1 - (self.visits - 1) / count)
+        ridge = _RIDGE * share * self.scale * self.largest
+        if ss > 0 and sm > 0:
+            untrusted = min(1, 1 - _TRUSTED * (sm - se) / sm)
+            ridge = max(ridge, _RIDGE_OF_MISSED * untrusted * math.sqrt(ee / ss))
+        return ridge
+
+    def _iterate_top(self, model: Operator, gradient: Tensor) -> None:
+        if self.top is None:
+            self.top, self.largest = model.top(gradient, self.weights)
+            if not self.largest:  # The subsets so far are empty.
+                self.top, self.largest = model.top(gradient, [1] * model.n_subsets)
+            elif model.top(self.top, [2 * w for w in self.weights])[1] < 0.75 * self.largest:
+                # The run would settle, and not at the minimiser.
+                raise InputError("hessian(v, weights) must be Σ weights[s] · H_s v, undivided")
+        else:
+            self.top, self.largest = model.top(self.top, self.weights)
+        self.top_due = _GROWTH * self.visits

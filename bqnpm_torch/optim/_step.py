@@ -1,0 +1,188 @@
+"""The step of :class:`BQNPM`, whose docstring gives the algorithm."""
+
+import math
+
+from torch import Tensor
+
+from bqnpm_torch.errors import InputError
+from bqnpm_torch.optim._base import ProximalOptimizer
+from bqnpm_torch.optim._blocks import norm, project
+from bqnpm_torch.optim._control import DAMPING, Caution, Progress
+from bqnpm_torch.optim._convergence import Convergence
+from bqnpm_torch.optim._curvature import PeakCurvature, SubsetCurvature, Visits
+from bqnpm_torch.optim._model import Hessian, Operator, Quadratics
+from bqnpm_torch.optim._proximal import Metric
+from bqnpm_torch.optim._sr1 import Secant
+from bqnpm_torch.optim._state import Part
+from bqnpm_torch.optim._variance import Offsets
+
+# How many times shorter the steps are after a blow-up.
+RETREAT = 4.0
+# Quadratics are minimised closely, so a sound run's residual leaps this much more at a new subset.
+_LENIENCE = 4.0
+
+
+class QuasiNewtonStep(ProximalOptimizer):
+    #: The model of the subsets' Hessians. It may be set after construction.
+    hessian: Hessian | None = None
+
+    _visits = Part(Visits)
+    _subsets = Part(SubsetCurvature)
+    _peak = Part(PeakCurvature)
+    _offsets = Part(Offsets)
+    _caution = Part(Caution)
+    _progress = Part(Progress)
+    _convergence = Part(Convergence)
+    _quadratics = Part(Quadratics)
+
+    @property
+    def converged(self) -> bool:
+        """Whether :attr:`movement` is within ``tol``. A ``tol`` of zero is never met."""
+        return self._convergence.movement <= self._settings["tol"] > 0
+
+    def _method(self) -> str:
+        return "BQNPM"
+
+    def _update(self, subset: int, x: Tensor, gradient: Tensor) -> Tensor:
+        if self._momentum.iterate is None:
+            self._start_at(x)
+        model = self._model()
+        if model is None and self._quadratics.visits:
+            self._drop_model(x)
+        secant = self._visits.record(subset, x, gradient, self.n_subsets)
+        if self._alpha is None and model is not None and secant is not None and not secant.mm:
+            self._probe.alpha, secant = self._quadratics.alpha(model, x), None
+        if self._alpha is None:
+            if (probed := self._measure_alpha(x, gradient, secant)) is not None:
+                return probed
+            if model is not None and secant is not None:
+                self._quadratics.calibrate(model, subset, secant)
+            secant = None
+        if model is not None and not self._quadratics.dropped:
+            return self._descend(model, subset, x, gradient, secant)
+        metric = self._metric(subset, secant)
+        if self._settings["variance_reduction"]:
+            gradient = self._offsets.correct(subset, gradient, self._visits)
+        iterate = self._proximal_step(x, gradient, metric)
+        if self._is_sound(x, gradient, iterate):
+            ahead = self._momentum.extrapolate(iterate, self._blocks, self._settings["momentum"])
+        else:
+            ahead = iterate = self._retreat(RETREAT * metric.tau)
+        self._count_step(iterate, gradient, secant, metric.tau)
+        return ahead
+
+    def _model(self) -> Operator | None:
+        if self.hessian is None or not self._settings["use_hessian"] or self._quadratics.dropped:
+            return None
+        if len(self._blocks) > 1:
+            raise InputError("hessian needs an optimizer of one parameter; stack them into one")
+        return Operator(self.hessian, self._blocks[0], self.n_subsets)
+
+    def _descend(
+        self, model: Operator, subset: int, x: Tensor, gradient: Tensor, secant: Secant | None
+    ) -> Tensor:
+        """Step on the subsets' quadratics, or give them up."""
+        quadratics, progress, before = self._quadratics, self._progress, self._momentum.iterate
+        assert before is not None and progress.refuge is not None
+        if not quadratics.visit(model, subset, self._visits, secant):
+            return self._drop_model(x)
+        iterate, ahead, pull = quadratics.descend(
+            model, x, self._momentum, self._prox, self._settings
+        )
+        progress.tau = quadratics.tau
+        residual = progress.tau * norm(pull) / model.block.lr
+        if self.converged and progress.upset(residual, x):
+            self._start_at(x)
+            return x
+        if not math.isfinite(residual) or progress.blew_up(x, gradient, pull, residual, _LENIENCE):
+            return self._drop_model(progress.refuge)
+        if progress.record(x, iterate, iterate - before, residual, self.n_subsets):
+            if not quadratics.damp():
+                return self._drop_model(iterate)
+            self._damp()
+        self._count_step(iterate, gradient, secant, quadratics.tau / quadratics.inner_steps)
+        return ahead
+
+    def _drop_model(self, point: Tensor) -> Tensor:
+        self._quadratics.drop()
+        self._caution.bold = self.passes < 1
+        self._start_at(point)
+        return point
+
+    def _measure_alpha(self, x: Tensor, gradient: Tensor, secant: Secant | None) -> Tensor | None:
+        """Return the next point, or nothing once ``α`` is known and the run can go on from here."""
+        probe = self._probe
+        probe.observe(secant, gradient)
+        if probe.alpha is not None:
+            return self._retreat(0.0) if probe.alpha > probe.tau else None  # It went too far.
+        iterate = self._momentum.iterate = self._proximal_step(x, gradient, None)
+        self._count_step(iterate, gradient, secant, probe.tau)
+        return iterate
+
+    def _metric(self, subset: int, secant: Secant | None) -> Metric:
+        settings, count, progress = self._settings, self.n_subsets, self._progress
+        assert self._alpha is not None
+        if settings["sr1"] or not settings["adaptive"]:
+            self._subsets.update(subset, secant, self._alpha, settings)
+        if settings["adaptive"]:
+            tau = self._peak.update(secant, self._alpha, count)
+            tau *= self._caution.factor(self._momentum.horizon(settings["momentum"]), count)
+            tau = max(tau, progress.tau_floor)
+        else:
+            tau = self._subsets.mean_tau()
+        progress.tau = max(tau, progress.retreat_tau)
+        return self._subsets.metric(progress.tau, settings["sr1"])
+
+    def _is_sound(self, x: Tensor, gradient: Tensor, iterate: Tensor) -> bool:
+        """Judge the step from ``x`` to ``iterate``, and restart or damp the run if need be."""
+        momentum, progress, adaptive = self._momentum, self._progress, self._settings["adaptive"]
+        assert momentum.iterate is not None
+        pull, velocity = x - iterate, iterate - momentum.iterate
+        # Per unit of lr, so that a scheduler's changes do not look like the run's own.
+        residual = progress.tau * norm(pull) / max(block.lr for block in self._blocks)
+        if self.converged and progress.upset(residual, x):
+            self._start_at(x)
+        if adaptive and progress.blew_up(x, gradient, pull, residual):
+            return False
+        momentum.restart_if_uphill(pull, velocity, self.n_subsets)
+        calmed = self._caution.record(residual, self.n_subsets)
+        damped = progress.record(x, iterate, velocity, residual, self.n_subsets)
+        if adaptive and calmed:
+            momentum.restart()
+        if adaptive and damped:
+            self._damp()
+        return True
+
+    def _damp(self) -> None:
+        self._momentum.restart()
+        self._prox.work_harder()
+        self._convergence.allowance *= math.sqrt(DAMPING)
+
+    def _count_step(self, x: Tensor, gradient: Tensor, secant: Secant | None, tau: float) -> None:
+        lr = min(block.lr for block in self._blocks if not block.held)
+        self._convergence.record(x, gradient, secant, lr, tau, self.n_subsets)
+
+    def _start_at(self, x: Tensor) -> None:
+        start = project(self._blocks, x.clone())
+        self._progress.reset(start)
+        self._convergence.allowance = 1.0
+        self._go_to(start)
+
+    def _retreat(self, tau: float) -> Tensor:
+        progress = self._progress
+        assert progress.refuge is not None
+        self._peak.raise_to(tau)
+        # The floor lies above the τ that failed, or the failure would repeat.
+        progress.tau, progress.tau_floor = tau, tau / math.sqrt(RETREAT)
+        if not self._settings["adaptive"]:
+            progress.retreat_tau = tau
+        progress.begin(progress.refuge, progress.refuge)
+        self._go_to(progress.refuge)
+        return progress.refuge
+
+    def _go_to(self, point: Tensor) -> None:
+        self._momentum.restart(point)
+        self._visits.forget()
+        self._offsets.forget()
+        self._quadratics.forget()
+        self._convergence.begin(point)
