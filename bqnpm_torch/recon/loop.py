@@ -100,13 +100,14 @@ class _Run:
         """By default every rank has a view of each subset. A resumed stage keeps its subsets."""
         count = self.options.n_subsets or (self.state.fingerprint or {}).get("n_subsets")
         default = default_subsets(shape, max(1, n_views // self.ranks.size))
-        return min(n_views, count or min(default, self.problem.most_subsets or default))
+        return min(n_views, count or default)
 
     def _build_stage(self) -> None:
         state = self.state
         stage = self.stage = self.problem.stages[state.stage](state.previous, dict(state.notes))
         state.notes = state.notes | {k: v for k, v in stage.notes.items() if k.startswith("_")}
-        self.n_subsets = self._count_subsets(tuple(stage.start.shape), len(stage._fitted))
+        reals = (*stage.start.shape, 1 + stage.start.is_complex())
+        self.n_subsets = self._count_subsets(reals, len(stage._fitted))
         self.x = stage.start.detach().clone().requires_grad_()
         if self.ranks.size > 1:  # A GPU's sums may have come out differently on each.
             weight = getattr(stage.prior, "weight", 0.0)

@@ -69,7 +69,6 @@ class Problem:
         grid: The largest grid of any stage.
         settings: The model, device and precision of the stages.
         data_bytes: Memory for the data and the detector.
-        most_subsets: Caps the default count, where a step costs more than a view's gradient.
         preview: Returns a rough index at once, to be shown before the first stage is built.
         version_1: Returns the problem as it was posed for checkpoints of version 1.
     """
@@ -79,6 +78,5 @@ class Problem:
     n_views: int
     settings: Settings
     data_bytes: int = 0
-    most_subsets: int | None = None
     preview: Callable[[], Tensor] | None = None
     version_1: Callable[[], "Problem"] | None = None
