@@ -1,0 +1,128 @@
+"""What there is to say of a volume from intensities."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.signal.windows import hann
+from torch import Tensor
+
+from bqnpm_torch.calibrate._leds import Leds, widest_feature_m
+from bqnpm_torch.data import FieldStack
+from bqnpm_torch.losses import Misfit
+from bqnpm_torch.physics.model import _predicts_logs
+from bqnpm_torch.run._result import Comparison, Review
+
+# The phase's longest period that shows, in widths of the frame, for the index to be right.
+_QUANTITATIVE = 2.0
+# A misfit above this, and above twice the noise, is not that of a sound run.
+_POOR_FIT = 0.35
+
+
+def review(
+    stack: FieldStack,
+    leds: Leds,
+    fitted: list[int],
+    models: list[str],
+    misfit: Misfit,
+    x: Tensor,
+    misfits: Tensor,
+    status: str,
+) -> Review:
+    """Take the names of the ``models``, and the last stage's volume and misfit per view."""
+    assert stack.illumination is not None
+    numbers = np.array(stack.origin.views if stack.origin else range(len(stack.field)))
+    unread = list(stack.origin.left_out) if stack.origin else []
+    dark, unfit = (numbers[list(views)].tolist() for views in (leds.dark, leds.unfit))
+    change = (leds.beams - stack.illumination[:, 1:])[fitted] * stack.medium_index
+    calibration = {
+        "left_out": sorted(unread + dark + unfit),
+        "dark_field": dark,
+        "direction_rms_na": float(np.sqrt(np.square(change).sum(1).mean())),
+        "per_view": {
+            "view": numbers[fitted].tolist(),
+            "direction_change_na": change.tolist(),
+            "brightness": np.square(leds.gain[fitted]).tolist(),
+        },
+    }
+    noise = noise_level(stack, leds, fitted)
+    said = list(stack.origin.warnings) if stack.origin else []
+    if dark:
+        said.append(
+            f"{_views(dark)} left out, as lit from outside the pupil or across its rim; if they "
+            "are bright-field images, check na and the LEDs' directions"
+        )
+    if unfit:
+        said.append(
+            f"{_views(unfit)} left out, as the volume cannot explain them; check those frames and "
+            "their LEDs' directions"
+        )
+    said += _optics_warnings(stack, leds.beams[fitted])
+    level = float(misfits[fitted].median())
+    if status != "interrupted" and level > max(_POOR_FIT, 2 * noise):
+        said.append(
+            f"the volume leaves a misfit of {level:.2f}, where the noise is {noise:.2f}; check "
+            "that focus_m and depth_m take in the sample, then the directions, na and absorption"
+        )
+    summary = {
+        "noise": noise,
+        "calibration": calibration,
+        "models": models,
+        "absorption": x.is_complex(),
+    }
+    ranked = sorted(fitted, key=lambda view: float(misfits[view]))
+    shown = {"median": ranked[len(ranked) // 2], "worst": ranked[-1]}
+    comparisons = [
+        Comparison(
+            f"view {numbers[view]}, the {rank} fit",
+            np.square(stack.field[view].real / leds.gain[view]),
+            np.square(
+                amplitudes(misfit.model, misfit.window, x, torch.tensor([view]))[0].cpu().numpy()
+            ),
+        )
+        for rank, view in shown.items()
+    ]
+    return Review(summary, said, comparisons)
+
+
+def amplitudes(model: torch.nn.Module, window: Any, x: Tensor, views: Tensor) -> Tensor:
+    """Return the predicted ``|u / u_in|`` at the pixels."""
+    views = views.to(x.device)
+    images = window(model(x, views), views)
+    return images.real.exp() if _predicts_logs(model) else (1 + images).abs()
+
+
+def _optics_warnings(stack: FieldStack, beams: np.ndarray) -> list[str]:
+    assert stack.na is not None
+    said, widest_m = [], widest_feature_m(stack, beams)
+    if widest_m < _QUANTITATIVE * min(stack.field.shape[1:]) * stack.pixel_size_m:
+        said.append(
+            "the index is not quantitative: the LEDs do not reach the pupil's rim on all sides, "
+            f"so features wider than about {widest_m / _QUANTITATIVE / 2 * 1e6:.2g} µm come out "
+            f"too faint; add LEDs just inside na={stack.na:g}"
+        )
+    if stack.pixel_size_m > (finest_m := stack.wavelength_m / (2 * stack.na)):
+        said.append(
+            f"pixels of {stack.pixel_size_m * 1e6:.3g} µm alias the images, so fine detail may be "
+            f"false; bin less or magnify more, to {finest_m * 1e6:.3g} µm or below"
+        )
+    return said
+
+
+def _views(numbers: Sequence[int]) -> str:
+    return f"view{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers))}"
+
+
+def noise_level(stack: FieldStack, leds: Leds, views: list[int]) -> float:
+    """Return the noise's norm over the signal's, from the highest tenth of the frequencies."""
+    views = views[:: math.ceil(len(views) / 8)]
+    shape, axes = stack.field.shape[1:], tuple(range(1, stack.field.ndim))
+    images = stack.field[views].real / leds.gain[views].reshape(-1, *[1] * len(shape)) - 1
+    taper = math.prod(np.meshgrid(*(hann(n + 2)[1:-1] for n in shape), indexing="ij", sparse=True))
+    radius = sum(f**2 for f in np.meshgrid(*map(np.fft.fftfreq, shape), indexing="ij"))
+    power = np.abs(np.fft.fftn(images * taper, axes=axes)) ** 2 / np.sum(np.square(taper))
+    # The median of an exponential distribution is ln 2 times its mean.
+    variance = np.median(power[:, radius >= np.quantile(radius, 0.9)]) / math.log(2)
+    return math.sqrt(variance / np.mean(np.square(images)))
