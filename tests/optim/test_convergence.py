@@ -197,7 +197,11 @@ def test_short_steps_are_not_convergence(method, setting, dtype):
     problem = Regression(1, weight=0)
     x, optimizer = solve(problem, 0, METHODS[method], problem.start(dtype, 0.5), **setting)
     arrived = until_converged(optimizer, lambda s: problem.loss(x, s), 45)
-    assert not arrived or error(x, problem.solution()) < 1e-3
+    # Only in double do such steps change the gradient, from which the paper's recipe learns.
+    if method == "paper" and "alpha" in setting and dtype == torch.float64:
+        assert arrived and error(x, problem.solution()) < 1e-3
+    else:
+        assert not arrived and error(x, problem.solution()) > 0.1
 
 
 @DTYPES
@@ -235,7 +239,8 @@ def test_a_start_at_the_solution_stays_there(method, alpha):
     optimizer = METHODS[method]([x], n_subsets=2, alpha=alpha, prior=TotalVariation(0.1))
     run(optimizer, lambda _: (x - 1).square().sum(), 25)
     assert torch.equal(x, torch.ones(5))
-    assert getattr(optimizer, "converged", True)
+    if method in ("default", "paper"):
+        assert optimizer.converged
 
 
 @pytest.mark.parametrize("n_subsets", [1, 2])
@@ -255,7 +260,8 @@ def test_stepping_on_long_after_convergence(method, n_subsets, zero, dtype):
     problem.data *= not zero
     x, optimizer = solve(problem, 700, METHODS[method], problem.start(dtype, 1.0))
     assert (x - problem.solution()).abs().max() < 100 * torch.finfo(dtype).eps
-    assert getattr(optimizer, "converged", True)
+    if method != "sqnpm":
+        assert optimizer.converged
     state = optimizer.state[x]
     assert all(t.isfinite().all() for t in tensors_in(state))
     parts = optimizer.state_dict()["state"][0].values()
