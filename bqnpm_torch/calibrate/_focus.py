@@ -8,13 +8,13 @@ import torch
 from scipy.optimize import minimize_scalar
 from torch import Tensor
 
-from bqnpm_torch.calibrate._images import batches, to_data, valid_fields
-from bqnpm_torch.data import FieldStack
+from bqnpm_torch.calibrate._recording import Recording, to_data
 from bqnpm_torch.losses import Misfit
 from bqnpm_torch.losses._window import Window
-from bqnpm_torch.physics import Camera
+from bqnpm_torch.physics import Grid
 from bqnpm_torch.physics._numerics.tensors import crop
 
+_PROBES = 8
 _SCAN_POINTS = 8  # On either side.
 # How far one refinement reaches, in depths of field.
 _REACH = 4.0
@@ -25,24 +25,26 @@ _BALANCED = 0.25
 _FLATTER, _BETTER = 0.5, 0.99
 
 
-def rough_focus(stack: FieldStack, camera: Camera, views: Tensor) -> float:
-    """Return the focus that flattens the amplitude, if it is far better than the stated one.
+def flattest_focus(recording: Recording) -> float:
+    """Return the change of focus that flattens the amplitude, if it makes it far flatter.
 
     A transparent sample shows least in its own plane. Seen from all round, that is on average
     the plane of the axis. This catches errors so large that no volume would fit the data.
     """
+    stack, few = recording.stack, recording.only(recording.spread(_PROBES))
     assert stack.rotation_rad is not None
-    angles = stack.rotation_rad[views.cpu().numpy()]
-    if stack.phase_only or abs(np.exp(1j * angles).mean()) > _BALANCED:
-        return stack.focus_m
-    parts = [(to_data(camera, valid_fields(stack, v) - 1, v), v) for v in batches(camera, views)]
+    if stack.phase_only or abs(np.exp(1j * stack.rotation_rad[few.views]).mean()) > _BALANCED:
+        return 0.0
+    camera = few.camera(Grid((1, *few.pixels), stack.pixel_size_m))
+    views = torch.arange(camera.n_views, device=camera.device)
+    data = to_data(camera, few.fields() - 1, views)
 
     def variance(focus_m: float) -> float:
-        images = (crop(camera.to_pixels(*part, -focus_m), stack.field.shape[1:]) for part in parts)
-        return sum(float(((1 + image).abs() - 1).square().sum()) for image in images)
+        images = crop(camera.to_pixels(data, views, -focus_m), few.pixels)
+        return float(((1 + images).abs() - 1).square().sum())
 
-    reach_m = max(stack.field.shape[1:]) * stack.pixel_size_m / 2
-    return _minimise(variance, stack.focus_m, reach_m, _FLATTER)
+    reach_m = max(few.pixels) * stack.pixel_size_m / 2
+    return _minimise(variance, few.focus_m, reach_m, _FLATTER) - few.focus_m
 
 
 def refocus(misfit: Misfit, window: Window, predicted: Tensor, views: Tensor) -> float:

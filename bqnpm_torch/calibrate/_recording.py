@@ -85,6 +85,9 @@ class Recording:
     def plus(self, changes: Errors) -> Self:
         return self.but(errors=self.errors | {k: self[k] + v for k, v in changes.items()})
 
+    def focused(self, focus_m: float) -> Self:
+        return self.plus({"focus": np.full(len(self.views), focus_m - self.focus_m)})
+
     def only(self, places: np.ndarray) -> Self:
         errors = {name: values[places] for name, values in self.errors.items()}
         return self.but(views=self.views[places], errors=errors)

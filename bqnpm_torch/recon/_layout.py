@@ -1,28 +1,28 @@
-"""The grid and the camera that suit a stack of fields."""
+"""The grid that suits a stack of fields."""
 
 import math
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
-
-from scipy.fft import next_fast_len
 
 from bqnpm_torch.data import FieldStack
 from bqnpm_torch.errors import InputError
-from bqnpm_torch.physics import Camera, Grid, RotatingSample, ScannedIllumination
+from bqnpm_torch.physics import Grid
 from bqnpm_torch.physics.grid import check_positive
-from bqnpm_torch.recon.settings import Settings
 
 # Voxels per wavelength in the medium: what multiple scattering needs, and what is ample.
 _FEWEST_SAMPLES, _AMPLE_SAMPLES = 3.0, 8.0
-# The model's periodic image, in widths of the measured one or of the volume.
-_LEAST_PERIOD, _MOST_PERIOD = 1.4, 3.0
 
 
 def plan_grid(
-    stack: FieldStack, model: str, shape: Sequence[int] | None, voxel_size_m: float | None
+    stack: FieldStack,
+    model: str,
+    shape: Sequence[int] | None,
+    voxel_size_m: float | None,
+    depth_m: float | None = None,
+    along_x: bool = False,
 ) -> Grid:
     """Fill in what is not given: voxels that line up with the pixels, across the whole image."""
+    model = "lippmann_schwinger" if model == "auto" else model  # It may come to that.
     if voxel_size_m is None:
         voxel_size_m = _voxel_size_m(stack, model)
     check_positive(voxel_size_m=voxel_size_m)
@@ -34,7 +34,13 @@ def plan_grid(
         )
     if shape is None:
         across = [math.ceil(n * stack.pixel_size_m / voxel_size_m - 1e-6) for n in _pixels(stack)]
-        shape = (min(across) if stack.rotation_rad is None else across[-1], *across)
+        depth = min(across) if stack.rotation_rad is None else across[0 if along_x else -1]
+        if depth_m is not None:
+            check_positive(depth_m=depth_m)
+            depth = math.ceil(depth_m / voxel_size_m - 1e-6)
+        shape = (depth, *across)
+    elif depth_m is not None:
+        raise InputError("give shape or depth_m, not both")
     elif not (
         isinstance(shape, Sequence)
         and len(shape) == stack.field.ndim
@@ -43,37 +49,6 @@ def plan_grid(
         axes = "z, y, x" if stack.field.ndim == 3 else "z, x"
         raise InputError(f"shape must be the voxel counts along {axes}, got {shape!r}")
     return Grid(tuple(shape), voxel_size_m)
-
-
-def padded_shape(stack: FieldStack, grid: Grid) -> tuple[int, ...]:
-    """Return a period so long that light which misses the camera does not wrap round onto it."""
-    sizes = []
-    for pixels, voxels in zip(_pixels(stack), grid.shape[1:], strict=True):
-        width = max(pixels, voxels * grid.voxel_size_m / stack.pixel_size_m)
-        spread = 2 * abs(stack.focus_m) / stack.pixel_size_m
-        size = next_fast_len(math.ceil(min(_LEAST_PERIOD * width + spread, _MOST_PERIOD * width)))
-        while (size - pixels) % 2:  # Both must have the same centre.
-            size = next_fast_len(size + 1)
-        sizes.append(size)
-    return tuple(sizes)
-
-
-def make_camera(
-    stack: FieldStack, grid: Grid, image_shape: tuple[int, ...], settings: Settings
-) -> Camera:
-    optics: dict[str, Any] = {
-        "wavelength_m": stack.wavelength_m,
-        "medium_index": stack.medium_index,
-        "image_shape": image_shape,
-        "pixel_size_m": stack.pixel_size_m,
-        "na": stack.na,
-        "dtype": settings.dtype,
-    }
-    if stack.rotation_rad is not None:
-        camera = RotatingSample(grid, stack.rotation_rad, tilt_rad=stack.tilt_rad, **optics)
-        return camera.to(settings.device)
-    assert stack.illumination is not None
-    return ScannedIllumination(grid, stack.illumination, **optics).to(settings.device)
 
 
 def _voxel_size_m(stack: FieldStack, model: str) -> float:

@@ -4,44 +4,43 @@ import dataclasses
 import functools
 import logging
 import math
-import warnings
-from dataclasses import dataclass
-from typing import Any, cast
+from numbers import Real
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from bqnpm_torch.calibrate._focus import refocus, rough_focus
-from bqnpm_torch.calibrate._images import batches, log_fields, to_data, valid_fields
+from bqnpm_torch.calibrate._instrument import Scope
+from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.data import FieldStack
-from bqnpm_torch.errors import ConvergenceWarning, InputError
+from bqnpm_torch.errors import InputError
 from bqnpm_torch.losses import PhaseLoss
-from bqnpm_torch.losses._loss import as_loss
-from bqnpm_torch.losses._window import Window
-from bqnpm_torch.physics import Camera, Grid, Rytov, ScatteringModel
-from bqnpm_torch.physics._core import CoreScattering, core_shape
+from bqnpm_torch.physics import Camera, Grid
+from bqnpm_torch.physics._numerics.tensors import crop
 from bqnpm_torch.physics.grid import check_positive
 from bqnpm_torch.physics.model import _acquisition_of, _predicts_logs
 from bqnpm_torch.prox import Box
-from bqnpm_torch.recon._layout import make_camera, padded_shape, plan_grid
+from bqnpm_torch.recon._fingerprint import check_same
+from bqnpm_torch.recon._layout import plan_grid
+from bqnpm_torch.recon._plan import Plan, make_plan, preview
+from bqnpm_torch.recon._review import review
 from bqnpm_torch.recon._stage import make_misfit, make_stage
-from bqnpm_torch.recon._weight import default_weight
+from bqnpm_torch.recon._version_1 import version_1_problem
 from bqnpm_torch.recon.problem import Problem, Stage
-from bqnpm_torch.recon.settings import Settings
-from bqnpm_torch.recon.start import rytov_start
+from bqnpm_torch.recon.settings import _PRIORS, _UNSTATED, ModelSettings, Settings
+from bqnpm_torch.run._ranks import Ranks
 
 _log = logging.getLogger(__name__)
 
-_OPTIONS = ("shape", "voxel_size_m", "refine_focus", "min_index", "final_passes")
-# The last stage's work, in voxels times view gradients. The first passes do nearly all that can
-# be seen, and on a large volume the rest would take hours.
-_BUDGET = 5e8
-_FEWEST_PASSES, _MOST_PASSES = 3, 50
-# With a budget of this many passes, the stages before the last get one more each.
-_AMPLE_PASSES = 8
-# Views from which the focus and the weight are judged.
-_PROBES = 8
+_OPTIONS = (
+    *("shape", "voxel_size_m", "depth_m", "spacing_m", "min_index", "absorption", "final_passes"),
+    *("calibrate", "refine_focus", "axis_offset_px", "rotation_axis", "angle_scale"),
+)
+_OF_IMAGES = {"frames", "ramps", "offsets", "gains"}
+_OF_GEOMETRY = {"angles", "span", "roll", "illumination", "jitter", "drift", "axis"}
+# Noise leaves a measured volume far less certain than the optimizer's tolerance.
+_SLACK = 20.0
 
 
 def measured_problem(
@@ -50,46 +49,59 @@ def measured_problem(
     *,
     shape: tuple[int, ...] | None = None,
     voxel_size_m: float | None = None,
+    depth_m: float | None = None,
+    spacing_m: Any = None,
     refine_focus: bool = True,
     min_index: float | None = None,
     final_passes: float | None = None,
+    calibrate: bool = True,
+    absorption: bool | Literal["auto"] = "auto",
+    axis_offset_px: float | None = None,
+    rotation_axis: Literal["y", "x"] = "y",
+    angle_scale: float = 1.0,
 ) -> Problem:
-    """Pose a reconstruction whose grid, start, focus and weight all follow from the fields.
-
-    A short stage with the Rytov model gives the start, and three with the chosen model follow.
-    Each begins by taking the focus and the prior's weight from the misfit of the volume so far.
+    """Pose a reconstruction whose calibration, grid, start and weight follow from the images.
 
     Args:
-        shape: Voxel counts along z, y, x or z, x. By default the volume is as wide as the images.
+        shape: Voxel counts along z, y, x or z, x. By default the volume is as wide as the images,
+            and only the box that holds the sample is solved for.
         voxel_size_m: By default the pixel size; a whole fraction of it if Lippmann-Schwinger
             needs that, or a multiple if there are 16 or more pixels per wavelength in the medium.
+        depth_m: The volume's extent along z, in place of ``shape``.
+        spacing_m: The thickness of the slices; for intensities only.
         refine_focus: Correct a rotating sample's ``focus_m``. Under scanned illumination another
             focus only shifts the volume along z, so the stated one is kept.
         min_index: The lowest refractive index allowed; by default the medium's.
-        final_passes: The most passes over the views in the last stage, within the run's
-            ``max_passes``. By default a fixed amount of work, from 3 to 50 passes.
+        final_passes: The most passes over the views, within the run's ``max_passes``.
+        calibrate: Leave out bad frames and pixels, and correct the light and the geometry.
+        absorption: Reconstruct the extinction too; ``"auto"`` where the data show any.
+        axis_offset_px: The rotation axis's distance from the images' centre, if it is known.
+        rotation_axis: The images' axis that the sample turns about.
+        angle_scale: A factor on the rotation angles, or on the illumination's lateral components.
     """
     settings = settings or Settings()
+    if settings.model is _UNSTATED:
+        settings = dataclasses.replace(settings, model=ModelSettings(name="auto"))
+    _check(stack, min_index, final_passes, axis_offset_px, rotation_axis, angle_scale)
+    for name, value in {"refine_focus": refine_focus, "calibrate": calibrate}.items():
+        if value not in (True, False):
+            raise InputError(f"{name} must be true or false, got {value!r}")
+    if absorption not in ("auto", True, False):
+        raise InputError(f"absorption must be auto, true or false, got {absorption!r}")
+    stack = _scaled(stack, angle_scale)
     if stack.intensity is not None:
         raise InputError("these data are intensities, and only fields can be reconstructed")
-    if min_index is not None:
-        check_positive(min_index=min_index)
-        if min_index > stack.medium_index:
-            raise InputError(f"min_index={min_index:g} is above the medium's index")
-    if isinstance(source := getattr(settings.model, "source", None), nn.Module) and (
-        own := _acquisition_of(source)
-    ):
-        shape, voxel_size_m = shape or own.grid.shape, voxel_size_m or own.grid.voxel_size_m
+    if spacing_m is not None:
+        raise InputError("spacing_m is for intensities; fields have cubic voxels of voxel_size_m")
     if isinstance(settings._make_loss("field"), PhaseLoss):
         stack = dataclasses.replace(stack, phase_only=True)
-    if refine_focus not in (True, False):
-        raise InputError(f"refine_focus must be true or false, got {refine_focus!r}")
-    grid = plan_grid(stack, settings.model.name, shape, voxel_size_m)
-    affordable = round(_BUDGET / math.prod(grid.shape) / len(stack.field))
-    affordable = min(max(_FEWEST_PASSES, affordable), _MOST_PASSES)
-    final_passes = affordable if final_passes is None else final_passes
-    check_positive(final_passes=final_passes)
-    brief = 2 if affordable >= _AMPLE_PASSES else 1
+    if absorption is True and stack.phase_only:
+        raise InputError("absorption=true needs the amplitude; unset phase_only")
+    source = getattr(settings.model, "source", None)
+    if isinstance(source, nn.Module) and (own := _acquisition_of(source)):
+        shape, voxel_size_m = shape or own.grid.shape, voxel_size_m or own.grid.voxel_size_m
+    along_x = rotation_axis == "x"
+    grid = plan_grid(stack, settings.model.name, shape, voxel_size_m, depth_m, along_x)
     _log.info(
         "Grid of %s voxels of %.4g µm: %.3g times the pixel, %.3g per wavelength in the medium",
         "×".join(map(str, grid.shape)),
@@ -97,93 +109,141 @@ def measured_problem(
         grid.voxel_size_m / stack.pixel_size_m,
         stack.wavelength_m / stack.medium_index / grid.voxel_size_m,
     )
-    stages = _Stages(
-        stack, settings, grid, refine_focus and stack.rotation_rad is not None, min_index
+    recording = Recording.of(stack, settings.dtype, settings.device)
+    recording = recording.but(along_x=along_x, axis_px=float(axis_offset_px or 0))
+
+    # A user's module keeps its geometry, and a user's parts may expect a real volume on the grid.
+    faults = _OF_IMAGES | (set() if isinstance(source, nn.Module) else _OF_GEOMETRY)
+    faults = (faults if calibrate else set()) | ({"focus"} if refine_focus else set())
+    ours = source is None and type(settings.make_prior(1.0)) in (*_PRIORS.values(), type(None))
+    absorbing = None if ours and not stack.phase_only else False
+    scope = Scope(
+        extent_m=np.multiply(grid.shape, grid.voxel_size_m),
+        may_widen=ours and shape is None,
+        lowest_index=min_index or stack.medium_index,
+        faults=faults - (set() if axis_offset_px is None else {"axis"}),
+        absorbing=absorbing if absorption == "auto" else bool(absorption),
+        withheld=settings._withheld(len(stack.field)),
     )
+    posed = _Posed(recording, scope, settings, grid, final_passes, angle_scale)
+    earlier = stack, settings, grid, refine_focus and recording.rotates, min_index, final_passes
     return Problem(
-        stages=[
-            *(functools.partial(stages.build, passes) for passes in (brief + 1, brief, brief)),
-            functools.partial(stages.last, final_passes),
-        ],
+        stages=[posed.build],
         grid=grid,
         n_views=len(stack.field),
         settings=settings,
         data_bytes=16 * settings.dtype.itemsize * stack.field.size,
+        preview=functools.partial(preview, recording, scope),
+        version_1=functools.partial(version_1_problem, *earlier),
     )
 
 
-@dataclass(frozen=True)
-class _Stages:
-    stack: FieldStack
+@dataclasses.dataclass(frozen=True)
+class _Posed:
+    recording: Recording
+    scope: Scope
     settings: Settings
     grid: Grid
-    refine_focus: bool
-    min_index: float | None
+    passes: float | None
+    angle_scale: float
 
     @torch.no_grad()
-    def build(self, passes: float, x: Tensor | None, notes: dict[str, Any]) -> Stage:
-        camera = self._camera(self.grid)
-        probes = _spread_views(camera)
-        focus_m, first = notes.get("focus_m", self.stack.focus_m), x is None
-        if first and self.refine_focus:
-            focus_m = rough_focus(self.stack, camera, probes)
-        model = Rytov(camera) if x is None else self._model(camera, x)
-        natural = "phase" if self.stack.phase_only else "field"
-        loss = as_loss(natural) if first else self.settings._make_loss(natural)
+    def build(self, previous: Tensor | None, notes: dict[str, Any]) -> Stage:
+        stack, settings, scope = self.recording.stack, self.settings, self.scope
+        stated = self._stated()
+        if "_plan" in notes:
+            check_same(notes["_stated"], stated)
+        make = functools.partial(make_plan, self.recording, scope, settings, self.grid)
+        plan = Plan(**notes.get("_plan") or Ranks().from_leader(lambda: vars(make())))
+        recording, box = plan.corrected(self.recording), Grid(plan.box, self.grid.voxel_size_m)
+        camera = recording.camera(box)
+        named = {"name": plan.model} if settings.model.name == "auto" else {}
+        model = dataclasses.replace(settings.model, **named).build(camera)
         if _predicts_logs(model):
-            images, plane_m = log_fields(self.stack, camera, focus_m)
+            images, plane_m = recording.logs()
         else:
-            images, plane_m = valid_fields(self.stack, torch.arange(camera.n_views)) - 1, focus_m
-        misfit = make_misfit(model, camera, images, self.stack.mask, loss, plane_m)
-        x = self._start(camera, images, plane_m) if x is None else x
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            predicted = model(x, probes)
-        if self.refine_focus and not first and isinstance(misfit.window, Window):
-            focus_m += refocus(misfit, misfit.window, predicted, probes)
+            images, plane_m = recording.fields() - 1, recording.focus_m
+        loss = settings._make_loss("phase" if stack.phase_only else "field")
+        shifts = recording.shifts_px()
+        if shifts is not None and not isinstance(_acquisition_of(model), Camera):
+            raise InputError("the frames are displaced, which needs a model that holds its camera")
+        misfit = make_misfit(
+            model, camera, images, recording.mask, loss, plane_m, shifts, plan.precision
+        )
+        start = plan.start_on(box, recording.device)
+        lowest = float(camera.potential(torch.tensor(scope.lowest_index, dtype=torch.float64)))
         return make_stage(
-            self.settings,
+            settings,
             misfit,
-            x,
-            default_weight(misfit, camera, x, predicted, probes),
-            constraint=Box(self._lowest_potential(camera), None),
-            max_passes=passes,
-            notes={"focus_m": float(focus_m)},
-            stated={"the stated focus": self.stack.focus_m},
+            start if previous is None else _resized(previous, box.shape),
+            plan.weight,
+            constraint=Box(complex(lowest) if start.is_complex() else lowest, None),
+            max_passes=self.passes,
+            views=plan.views,
+            withheld=[view for view in scope.withheld if view in plan.views],
+            expand=functools.partial(_resized, shape=self.grid.shape),
+            slack=_SLACK,
+            review=functools.partial(
+                review, plan, recording, scope, misfit, self.grid, self.angle_scale
+            ),
+            notes={"_plan": vars(plan), "_stated": stated},
         )
 
-    def last(self, passes: float, x: Tensor | None, notes: dict[str, Any]) -> Stage:
-        stage = self.build(passes, x, notes)
-        if self.refine_focus:
-            found, stated = stage.notes["focus_m"] * 1e6, self.stack.focus_m * 1e6
-            _log.info("Focus at %.3g µm, where %.3g µm was stated", found, stated)
-        return stage
-
-    def _camera(self, grid: Grid) -> Camera:
-        return make_camera(self.stack, grid, padded_shape(self.stack, self.grid), self.settings)
-
-    def _model(self, camera: Camera, x: Tensor) -> nn.Module:
-        model = self.settings.model
-        if model.name != "lippmann_schwinger":
-            return model.build(camera)
-        core = Grid(core_shape(x, camera.wavenumber), self.grid.voxel_size_m)
-        if core == self.grid:
-            return model.build(camera)
-        return CoreScattering(camera, cast(ScatteringModel, model.build(self._camera(core))))
-
-    def _start(self, camera: Camera, logs: np.ndarray, plane_m: float) -> Tensor:
-        if self.min_index is None and np.sum(logs.imag**3) < 0:
-            raise InputError(
-                "the phase is mostly negative: set conjugate=true for fields in the exp(+iωt) "
-                "convention, or min_index for a sample less dense than its medium"
-            )
-        data = [to_data(camera, logs[v.cpu().numpy()], v, plane_m) for v in batches(camera)]
-        return rytov_start(camera, torch.cat(data), lowest=self._lowest_potential(camera))
-
-    def _lowest_potential(self, camera: Camera) -> float:
-        index = torch.tensor(self.min_index or camera.medium_index, dtype=torch.float64)
-        return float(camera.potential(index))
+    def _stated(self) -> dict[str, Any]:
+        """What the plan rests on. A resume must not fit another problem into it."""
+        recording, scope = self.recording, self.scope
+        return {
+            "the number of views": len(recording.views),
+            "the images' shape": repr(recording.pixels),
+            "the grid": repr(self.grid),
+            "the stated focus": float(recording.stack.focus_m),
+            "the stated axis": repr((recording.across, recording.axis_px)),
+            "what is calibrated": ", ".join(sorted(scope.faults)),
+            "the absorption": scope.absorbing,
+            "the model": self.settings.model.name,
+        }
 
 
-def _spread_views(camera: Camera) -> Tensor:
-    count = min(_PROBES, camera.n_views)
-    return (2 * torch.arange(count, device=camera.device) + 1) * camera.n_views // (2 * count)
+def _resized(x: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Crop, or pad with the medium, about the centre."""
+    if x.shape == shape:
+        return x
+    resized, common = x.new_zeros(shape), list(map(min, x.shape, shape))
+    crop(resized, common).copy_(crop(x, common))
+    return resized
+
+
+def _scaled(stack: FieldStack, factor: float) -> FieldStack:
+    if factor == 1:
+        return stack
+    if stack.rotation_rad is not None:
+        return dataclasses.replace(stack, rotation_rad=factor * stack.rotation_rad)
+    assert stack.illumination is not None
+    lateral = factor * stack.illumination[:, 1:]
+    axial = np.sqrt(np.maximum(0, 1 - np.square(lateral).sum(1)))
+    return dataclasses.replace(stack, illumination=np.column_stack([axial, lateral]))
+
+
+def _check(
+    stack: FieldStack,
+    min_index: float | None,
+    final_passes: float | None,
+    axis_offset_px: float | None,
+    rotation_axis: str,
+    angle_scale: float,
+) -> None:
+    if min_index is not None:
+        check_positive(min_index=min_index)
+        if min_index > stack.medium_index:
+            raise InputError(f"min_index={min_index:g} is above the medium's index")
+    if final_passes is not None:
+        check_positive(final_passes=final_passes)
+    if not (isinstance(angle_scale, Real) and 0 < abs(angle_scale) < math.inf):
+        raise InputError(f"angle_scale must be a number other than zero, got {angle_scale!r}")
+    if rotation_axis not in ("y", "x")[: stack.field.ndim - 1]:
+        raise InputError(f"rotation_axis must be y, or in 3D x, got {rotation_axis!r}")
+    if stack.rotation_rad is None and (axis_offset_px is not None or rotation_axis != "y"):
+        raise InputError("axis_offset_px and rotation_axis are for a rotating sample")
+    half = stack.field.shape[1 if rotation_axis == "x" else -1] / 2
+    if not (isinstance(offset := axis_offset_px or 0, Real) and abs(offset) < half):
+        raise InputError(f"axis_offset_px must lie within ±{half:g} pixels, got {offset!r}")

@@ -1,0 +1,75 @@
+"""Cheap first estimates: each frame's light from its border, and its shift from its centroid."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from bqnpm_torch.calibrate._faults import Fault, LeastSquares, as_errors
+from bqnpm_torch.calibrate._recording import Errors, positions
+from bqnpm_torch.data._pixels import border
+
+_REWEIGHTINGS = 8
+# The sample is where the phase exceeds this share of its peak.
+_SAMPLE = 0.15
+# It reaches the border if the phase there varies by this share of its range, in so many frames.
+_SLOPE, _OFTEN = 0.2, 0.15
+_CENTROID_PX = 0.1
+
+
+def border_light(logs: np.ndarray, axes: str) -> Errors:
+    """Fit a plane to the phase along each frame's border, and a level to the amplitude there.
+
+    Where the sample covers a part of the border, the fit follows the rest.
+    """
+    edge = border(logs.shape[1:])
+    places = [np.broadcast_to(p, edge.shape)[edge] for p in positions(edge.shape)]
+    design, values = np.column_stack([np.ones(edge.sum()), *places]), logs[:, edge]
+    weights = np.ones(values.shape)
+    for _ in range(_REWEIGHTINGS):
+        weighted = weights[:, None] * design.T
+        plane = np.linalg.solve(weighted @ design, weighted @ values.imag[..., None])[..., 0]
+        left = values.imag - plane @ design.T
+        scale = 3 * np.median(np.abs(left), axis=1, keepdims=True) + 1e-9
+        weights = 1 / (1 + (left / scale) ** 2)
+    ramps = {f"ramp_{axis}": plane[:, i] for i, axis in enumerate(axes, 1)}
+    return {"gain": np.median(values.real, axis=1), "offset": plane[:, 0]} | ramps
+
+
+def border_level(logs: np.ndarray) -> Errors:
+    """Take the lowest part of each frame's border for the medium, and assume no ramp."""
+    values = logs[:, border(logs.shape[1:])]
+    return {"gain": np.median(values.real, 1), "offset": np.quantile(values.imag, 0.1, axis=1)}
+
+
+def covered(phase: np.ndarray) -> bool:
+    """Whether the sample reaches the border, where a flattened phase then slopes or bulges."""
+    peak = np.median(np.ptp(phase.reshape(len(phase), -1), axis=1))
+    reached = np.zeros(len(phase), bool)
+    for axis in range(1, phase.ndim):
+        if (count := phase.shape[axis]) >= 8:
+            lines = ndimage.uniform_filter1d(np.moveaxis(phase, axis, 1), 3, 1, mode="nearest")
+            depth = max(3, count // 12)
+            for rim in lines[:, :depth], lines[:, -depth:]:
+                reached |= np.ptp(rim.reshape(len(phase), -1), axis=1) > _SLOPE * peak
+    return bool(reached.mean() > _OFTEN)
+
+
+def centroid_shifts(phase: np.ndarray, binning: float, faults: Sequence[Fault]) -> Errors:
+    """Return the shifts that make the phase's centroid move as a fixed point of the sample does."""
+    columns, moves = faults[0].columns, next(f.gauge for f in faults if f.name == "drift")
+    assert moves is not None
+    place = Fault("place", columns, 1e3 * max(f.size for f in faults), moves)
+    gram = np.tile(np.eye(len(columns)) / _CENTROID_PX**2, (len(phase), 1, 1))
+    fit = LeastSquares([*faults, place], columns, gram)
+    seen = _centroids(phase, binning) / _CENTROID_PX**2
+    return as_errors(columns, fit(seen)[0] - (moves @ fit.amounts(seen)["place"]).T)
+
+
+def _centroids(phase: np.ndarray, binning: float) -> np.ndarray:
+    """Return ``(views, image axes)``: the centre of the phase's mass, in unbinned pixels."""
+    mass = np.abs(phase)
+    mass = np.maximum(mass - _SAMPLE * np.median(mass.reshape(len(mass), -1).max(1)), 0) + 1e-12
+    axes = tuple(range(1, phase.ndim))
+    moments = [(mass * place).sum(axes) for place in positions(phase.shape[1:], binning)]
+    return np.stack(moments, 1) / mass.sum(axes)[:, None]

@@ -1,0 +1,156 @@
+"""The ways in which an instrument errs, and their least-squares fit to a residual."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from bqnpm_torch.calibrate._recording import Errors, Recording
+from bqnpm_torch.physics import Grid
+
+LIGHT = ("ramps", "offsets", "gains")
+SHIFTS = ("jitter", "drift", "axis")
+
+
+@dataclass(frozen=True, eq=False)
+class Fault:
+    """One kind of error.
+
+    Attributes:
+        columns: The entries of :attr:`Recording.errors` that it changes.
+        size: About how large its amounts are in a poor instrument.
+        pattern: ``(columns, views, amounts)``: what each amount does. Without one, every view has
+            an amount of its own in every column.
+        gauge: ``(columns, views, count)``: changes that only move or turn the volume. The data say
+            nothing of them, so they are kept out of the fit.
+    """
+
+    name: str
+    columns: tuple[str, ...]
+    size: float
+    pattern: np.ndarray | None = None
+    gauge: np.ndarray | None = None
+
+    def unseen(self) -> np.ndarray:
+        """Return an orthonormal basis of the gauge."""
+        assert self.gauge is not None
+        basis, sizes, _ = np.linalg.svd(self.gauge.reshape(-1, self.gauge.shape[-1]), False)
+        return basis[:, sizes > 1e-3 * sizes[0]]
+
+    def matrix(self, n_views: int) -> sparse.csr_array:
+        if self.pattern is None:
+            return sparse.eye_array(len(self.columns) * n_views, format="csr")
+        return sparse.csr_array(self.pattern.reshape(-1, self.pattern.shape[-1]) - self._hidden())
+
+    def remainder(self, amounts: np.ndarray) -> Errors:
+        """Return the part of the pattern that the fit leaves out. It puts the volume in place."""
+        if self.pattern is None or self.gauge is None:
+            return {}
+        values = (self._hidden() @ amounts).reshape(len(self.columns), -1)
+        return dict(zip(self.columns, values, strict=True))
+
+    def _hidden(self) -> np.ndarray:
+        assert self.pattern is not None
+        pattern = self.pattern.reshape(-1, self.pattern.shape[-1])
+        return 0 * pattern if self.gauge is None else self.unseen() @ (self.unseen().T @ pattern)
+
+
+def possible_faults(recording: Recording) -> list[Fault]:
+    """Return all that such data can suffer from, those that others can mimic first."""
+    stack, axes, count = recording.stack, recording.axes, len(recording.views)
+    shifts, width = tuple(f"shift_{axis}" for axis in axes), max(recording.pixels)
+    same, each = np.ones((1, count, 1)), np.eye(len(axes))[:, None]
+    moves, time = _translations(recording), recording.views / max(1, recording.views.max())
+    drift = Fault("drift", shifts, width / 8, each * (time - 0.5)[:, None], moves)
+    if stack.rotation_rad is not None:
+        turned = np.unwrap(stack.rotation_rad)[recording.views] - stack.rotation_rad[0]
+        turned = (turned / (np.ptp(turned) or 1.0)).reshape(1, -1, 1)
+        aside = each[..., [axes.index(recording.across)]] * same
+        faults = [
+            Fault("angles", ("angle",), math.radians(2), gauge=same),
+            Fault("jitter", shifts, width / 32, gauge=np.concatenate([moves, aside], -1)),
+            drift,
+            Fault("span", ("angle",), math.radians(10), turned, same),
+            *[Fault("roll", ("roll",), math.radians(3), same)] * (len(axes) == 2),
+            Fault("axis", shifts, width / 8, aside, moves),
+            Fault("focus", ("focus",), width * stack.pixel_size_m / 4, same),
+        ]
+    else:
+        assert stack.illumination is not None
+        beams = tuple(f"beam_{axis}" for axis in axes)
+        cone = stack.illumination[recording.views, 1:].T[..., None]
+        common = np.concatenate([each * same, cone], -1)
+        faults = [
+            Fault("illumination", beams, math.radians(2), gauge=common),
+            Fault("jitter", shifts, width / 32, gauge=moves),
+            drift,
+        ]
+    return [
+        *faults,
+        Fault("ramps", tuple(f"ramp_{axis}" for axis in axes), 3 / width),
+        Fault("offsets", ("offset",), 3.0),
+        *[Fault("gains", ("gain",), 1.0)] * (not stack.phase_only),
+    ]
+
+
+def _translations(recording: Recording) -> np.ndarray:
+    """Return how each frame shifts as the sample moves along each of its own axes."""
+    camera = recording.camera(Grid((1,) * recording.stack.field.ndim, recording.stack.pixel_size_m))
+    seen, beam = camera._rotation.mT.cpu().numpy(), camera._illumination.cpu().numpy()
+    return (seen[:, 1:] - (beam[:, 1:] / beam[:, :1])[..., None] * seen[:, :1]).swapaxes(0, 1)
+
+
+class LeastSquares:
+    """The errors ``e`` that minimise ``Σ_views eᵀGe − 2bᵀe``, with each amount kept plausible.
+
+    Args:
+        columns: The names of the entries of ``e``.
+        gram: ``G``, ``(views, columns, columns)``, in units of the residual's variance.
+    """
+
+    def __init__(self, faults: Sequence[Fault], columns: Sequence[str], gram: np.ndarray) -> None:
+        self._faults, self._gram, count = faults, gram, len(gram)
+        # Unknowns are in units of their sizes, and the entries of e run fastest.
+        places = np.arange(count * len(columns)).reshape(count, -1).T
+        scatter = sparse.eye_array(places.size, format="csc")
+        effects, gauges = [sparse.csr_array((places.size, 1))], [sparse.csr_array((0, 1))]
+        for fault in faults:
+            rows = places[[columns.index(name) for name in fault.columns]].ravel()
+            effects.append(scatter[:, rows] @ fault.matrix(count) * fault.size)
+            ruled_out = np.zeros((effects[-1].shape[1], 0))
+            if fault.gauge is not None and fault.pattern is None:
+                ruled_out = fault.unseen()
+            gauges.append(sparse.csr_array(ruled_out.T))
+        self._ends = np.cumsum([effect.shape[1] for effect in effects])
+        self._effect = sparse.hstack(effects, format="csr")
+        blocks = sparse.bsr_array((gram, np.arange(count), np.arange(count + 1)))
+        normal = self._effect.T @ blocks @ self._effect + sparse.eye_array(self._ends[-1])
+        gauge = sparse.block_diag(gauges, format="csr")
+        system = sparse.block_array([[normal, gauge.T], [gauge, None]], format="csc")
+        self._factors = splu(system, permc_spec="MMD_AT_PLUS_A")
+
+    def __call__(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the errors, ``(views, columns)``, and the amounts that make them up."""
+        right = np.zeros(self._factors.shape[0])
+        right[: self._ends[-1]] = self._effect.T @ b.ravel()
+        amounts = self._factors.solve(right)[: self._ends[-1]]
+        return (self._effect @ amounts).reshape(b.shape), amounts
+
+    def explained(self, b: np.ndarray) -> float:
+        """Return by how much the best errors lower the sum of squares."""
+        return float((self(b)[0] * b).sum())
+
+    def amounts(self, b: np.ndarray) -> dict[str, np.ndarray]:
+        parts = np.split(self(b)[1], self._ends[:-1])[1:]
+        return {f.name: part * f.size for f, part in zip(self._faults, parts, strict=True)}
+
+
+def columns_of(faults: Sequence[Fault]) -> list[str]:
+    return list(dict.fromkeys(name for fault in faults for name in fault.columns))
+
+
+def as_errors(columns: Sequence[str], table: np.ndarray) -> Errors:
+    return dict(zip(columns, table.T, strict=True))

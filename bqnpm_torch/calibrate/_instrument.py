@@ -1,0 +1,261 @@
+"""Calibration: from a stack of fields to the errors of the instrument that took it."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import ndimage
+
+from bqnpm_torch.calibrate import _frames
+from bqnpm_torch.calibrate._border import border_level, border_light, centroid_shifts, covered
+from bqnpm_torch.calibrate._faults import LIGHT, SHIFTS, Fault, columns_of, possible_faults
+from bqnpm_torch.calibrate._focus import flattest_focus
+from bqnpm_torch.calibrate._noise import background_residual, excess
+from bqnpm_torch.calibrate._recording import Recording
+from bqnpm_torch.calibrate._scale import bin_images, coarse_grid, unbin_mask
+from bqnpm_torch.calibrate._scout import Scout
+from bqnpm_torch.errors import InputError
+
+_SCOUT_VOXELS = {2: 72**2, 3: 32**3}
+# How much wider the volume is for a sample that reaches the images' border.
+_WIDER = 1.5
+# A fault is corrected if it explains this share of the data's norm, beyond so many times what
+# noise would. Less costs the volume next to nothing, and may be the scout's own error.
+_LEAST_LIGHT, _LEAST_GEOMETRY, _LEAST_ABSORPTION, _BEYOND_NOISE = 0.02, 0.01, 0.015, 3.0
+# A first estimate replaces what is stated if it leaves less than this share of the misfit.
+_BETTER = 0.8
+# An outlier's residual exceeds so many times the usual one, and this share of the signal.
+_OUTLYING_VIEW, _OUTLYING_PIXEL, _OUTLYING_SHARE = 3.0, 7.0, 0.15
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What a calibration may assume and change.
+
+    Attributes:
+        extent_m: Of the volume along each axis; ``may_widen`` if the sample needs more.
+        faults: The names of those to look for. ``frames`` stands for bad frames and pixels.
+        absorbing: ``None`` lets the data decide.
+        withheld: Places in the stack of views that must not shape the volume.
+    """
+
+    extent_m: np.ndarray
+    may_widen: bool
+    lowest_index: float
+    faults: Collection[str]
+    absorbing: bool | None
+    withheld: Sequence[int]
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Attributes:
+    scout: With the corrected recording and a coarse volume.
+    faults: Those that were found.
+    left_out: The reason, by the view's place in the stack.
+    """
+
+    scout: Scout
+    faults: list[Fault]
+    precision: np.ndarray
+    left_out: dict[int, str]
+
+
+@torch.no_grad()
+def calibrate(recording: Recording, scope: Scope) -> Calibration:
+    left_out: dict[int, str] = {}
+    if "frames" in scope.faults:
+        recording = _without_hot_pixels(_leave(recording, _dark(recording), "dark", left_out))
+    logs, binning = _binned_logs(recording)
+    plane = recording.plus(border_light(logs, recording.axes))
+    flat = logs - plane.light(binning)
+    if "frames" in scope.faults and (empty := _frames.empty_frames(flat)).any():
+        recording = _leave(recording, empty, "empty", left_out)
+        plane, logs, flat = plane.only(np.flatnonzero(~empty)), logs[~empty], flat[~empty]
+    _check_sign(recording, flat if "offsets" in scope.faults else logs, scope)
+    touches = covered(flat.imag)
+    guesses = [recording]
+    if "offsets" in scope.faults and _norm(logs - flat) > _LEAST_LIGHT * _norm(flat):
+        guesses = [recording, recording.plus(border_level(logs)), plane] if touches else [plane]
+    precision = _frames.precision(guesses[-1].fields())
+    scouts = [first_scout(guess, scope, precision, touches) for guess in guesses]
+    scout = min(scouts, key=lambda s: s.misfit * (_BETTER if s is scouts[0] else 1))
+    if len(scouts) > 1 and scout is scouts[0]:  # Light and sample cannot be told apart here.
+        scope = _without(scope, LIGHT)
+    faults = _refine(scout, scope)
+    if "frames" in scope.faults and (outlying := _outlying_views(scout)).any():
+        precision = precision[~outlying]
+        recording = _leave(scout.recording, outlying, "unlike the others", left_out)
+        scout = first_scout(recording, scope, precision, touches)
+        faults = _refine(scout, scope)
+    return Calibration(scout, faults, precision, left_out)
+
+
+def first_scout(recording: Recording, scope: Scope, precision: np.ndarray, touches: bool) -> Scout:
+    """Add the cheap estimates of focus and shifts, and fit a first volume."""
+    extent_m = scope.extent_m.copy()
+    if touches and scope.may_widen:
+        axis = 1 + recording.axes.index(recording.across)
+        extent_m[[0, axis] if recording.rotates else slice(1, None)] *= _WIDER
+    voxel_m = (extent_m.prod() / _SCOUT_VOXELS[len(extent_m)]) ** (1 / len(extent_m))
+    grid, teaches = coarse_grid(recording, extent_m, voxel_m), _teaches(recording, scope)
+    faults = [fault for fault in possible_faults(recording) if fault.name in scope.faults]
+    guesses = [recording]
+    if "focus" in columns_of(faults) and (change_m := flattest_focus(recording)):
+        guesses.append(recording.plus({"focus": np.full(len(teaches), change_m)}))
+    scouts = [Scout(guess, grid, scope.lowest_index, precision, teaches) for guess in guesses]
+    for scout in scouts:
+        if (shifts := [f for f in faults if f.name in SHIFTS]) and not touches:
+            found = centroid_shifts(scout.data.imag.cpu().numpy(), scout.binning, shifts)
+            scout.recording = scout.recording.but(errors=scout.recording.errors | found)
+        if scope.absorbing is not False and len(scouts) > 1:  # Absorption can look like defocus.
+            scout.restart(scout.x + 0j)
+        scout.fit([], 3, 8)
+        lit = [f for f in faults if f.name in LIGHT and scout.recording["offset"].any()]
+        for _ in range(3 if touches else 0):
+            scout.fit([*lit, *shifts], 4, 4)
+    return min(scouts, key=lambda s: s.misfit * (_BETTER if s is scouts[0] else 1))
+
+
+def scout_excess(scout: Scout) -> float:
+    """Return the share of the data that the scout leaves unexplained, beyond noise."""
+    data, root = scout.data, scout.trust.sqrt()
+    noise = background_residual(scout.residual * root, data - scout.residual, root > 0)
+    return excess(scout.misfit, float(noise.norm() / (data * root).norm()))
+
+
+def _refine(scout: Scout, scope: Scope) -> list[Fault]:
+    """Fit every fault, keep those that matter, and fit those again."""
+    faults = [fault for fault in possible_faults(scout.recording) if fault.name in scope.faults]
+    # An absorbing volume could mimic some of them, so it is held back at first.
+    scout.restart(scout.x if scope.absorbing is not False else scout.x.real.contiguous())
+    scout.fit(faults, 2, 4)
+    if abs(scout.refocused_m) > scout.recording.stack.wavelength_m:
+        scout.look()
+    if "frames" in scope.faults:
+        _distrust_outliers(scout)
+    if scope.absorbing is not False:
+        scout.restart(scout.x + 0j)
+    scout.correct_model()
+    scout.fit(faults, 4, 4)
+    if faults:
+        faults = _significant(scout, faults)
+        scout.settle(faults)
+    if scope.absorbing is None and not _absorbs(scout):
+        scout.restart(scout.x.real.contiguous())
+    if not faults:
+        return faults
+    for _ in range(2):
+        scout.fit(faults, 3, 4)
+        if "frames" in scope.faults:
+            _distrust_outliers(scout)
+    return faults
+
+
+def place(scout: Scout, faults: Sequence[Fault]) -> tuple[Recording, dict[str, np.ndarray]]:
+    """Return the last fit's amounts, and the recording with the volume's place made good."""
+    amounts = scout.settle(faults) if faults else {}
+    recording = scout.recording
+    for fault in faults:
+        recording = recording.plus(fault.remainder(amounts[fault.name]))
+    return recording, amounts
+
+
+def _significant(scout: Scout, faults: list[Fault]) -> list[Fault]:
+    count = len(scout.recording.views)
+    noise = scout.misfit**2 / scout.residual.numel() / 2 * _BEYOND_NOISE
+    for fault in list(faults):
+        rest = [other for other in faults if other is not fault]
+        least = _LEAST_LIGHT if fault.name in LIGHT else _LEAST_GEOMETRY
+        chance = noise * (fault.matrix(count).shape[1] + 3)
+        if scout.explained(faults) - scout.explained(rest) < least**2 + chance:
+            faults = rest
+    return faults
+
+
+def _absorbs(scout: Scout) -> bool:
+    """Noise and the model's error put a little extinction everywhere."""
+    share = float(scout.x.imag.sum() / scout.x.real.abs().sum())
+    chance = 10 * scout.misfit / math.sqrt(scout.residual.numel())
+    return share > _LEAST_ABSORPTION + chance
+
+
+def _distrust_outliers(scout: Scout) -> None:
+    """Mask the spots that no volume explains: dust, and phases that failed to unwrap."""
+    size, recording = scout.residual.abs().cpu().numpy(), scout.recording
+    flat = size.reshape(len(size), -1)
+    usual = np.maximum(np.quantile(flat, 0.6, axis=1), np.quantile(flat, 0.6))
+    peak = np.median(scout.data.abs().flatten(1).amax(1).cpu().numpy())
+    limit = np.maximum(_OUTLYING_PIXEL * usual, _OUTLYING_SHARE * peak)
+    spots = (flat > limit[:, None]).reshape(size.shape)
+    if spots.any():
+        spots = ndimage.maximum_filter(spots, [1, *[3] * (size.ndim - 1)])
+        scout.trust = scout.trust * torch.as_tensor(~spots, device=scout.trust.device)
+        mask = np.ones(recording.stack.field.shape, bool)
+        mask[recording.views] = ~unbin_mask(spots, recording.pixels, scout.binning)
+        scout.recording = recording.but(mask=_both(recording.mask, mask))
+
+
+def _outlying_views(scout: Scout) -> np.ndarray:
+    trusted = scout.trust > 0
+    misfits = (scout.residual * trusted).abs().flatten(1).norm(dim=1)
+    noise = background_residual(scout.residual, scout.data - scout.residual, trusted)
+    signal = scout.data.abs().flatten(1).norm(dim=1).median()
+    usual = torch.maximum(misfits.median(), noise.abs().flatten(1).norm(dim=1) / 2)
+    outlying = misfits > torch.maximum(_OUTLYING_VIEW * usual, _OUTLYING_SHARE * signal)
+    kept = trusted.flatten(1).float().mean(1)
+    return (outlying | (kept < 0.6 * kept.median())).cpu().numpy()
+
+
+def _check_sign(recording: Recording, logs: np.ndarray, scope: Scope) -> None:
+    stack = recording.stack
+    if not _norm(logs):
+        raise InputError("view 0 shows no scattered field; is it a background image?")
+    phase = logs.imag
+    if scope.lowest_index == stack.medium_index and np.sum(phase**3) < -0.2 * np.sum(abs(phase**3)):
+        remedy = "set conjugate=true for fields in the exp(+iωt) convention"
+        if stack.origin is not None and stack.origin.conjugated:
+            remedy = "unset conjugate, as the fields were right without it"
+        raise InputError(
+            f"the phase is mostly negative: {remedy}, or set min_index for a sample less dense "
+            "than its medium"
+        )
+
+
+def _binned_logs(recording: Recording) -> tuple[np.ndarray, float]:
+    binning = max(1.0, max(recording.pixels) / 128)
+    return bin_images(recording.logs(False)[0], recording.binned(binning), binning), binning
+
+
+def _dark(recording: Recording) -> np.ndarray:
+    return _frames.dark_frames(recording.stack.field)[recording.views]
+
+
+def _without_hot_pixels(recording: Recording) -> Recording:
+    hot = np.stack([_frames.hot_pixels(frame) for frame in recording.stack.field])
+    return recording.but(mask=_both(recording.mask, ~hot)) if hot.any() else recording
+
+
+def _leave(recording: Recording, bad: np.ndarray, why: str, left_out: dict[int, str]) -> Recording:
+    if bad.all():
+        raise InputError("no view shows a scattered field; are these background images?")
+    left_out |= dict.fromkeys(recording.views[bad].tolist(), why)
+    return recording.only(np.flatnonzero(~bad))
+
+
+def _teaches(recording: Recording, scope: Scope) -> np.ndarray:
+    return 1.0 - np.isin(recording.views, scope.withheld)
+
+
+def _without(scope: Scope, names: Collection[str]) -> Scope:
+    return Scope(**vars(scope) | {"faults": {n for n in scope.faults if n not in names}})
+
+
+def _both(mask: np.ndarray | None, other: np.ndarray) -> np.ndarray:
+    return other if mask is None else mask & other
+
+
+def _norm(values: np.ndarray) -> float:
+    return float(np.linalg.norm(values))

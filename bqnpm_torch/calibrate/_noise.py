@@ -1,0 +1,24 @@
+"""Telling noise from misfit: noise is as strong far from the sample as on it."""
+
+import math
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+# The share of the pixels that count as far from the sample.
+_BACKGROUND = 0.3
+
+
+def background_residual(residual: Tensor, images: Tensor, valid: Tensor | None) -> Tensor:
+    """Return the residual where ``images`` are faintest, scaled to stand for all valid pixels."""
+    width = [1, *[max(3, n // 12) for n in images.shape[1:]]]
+    size = ndimage.uniform_filter(images.abs().cpu().numpy(), width)
+    seen = np.ones(size.shape, bool) if valid is None else valid.cpu().numpy()
+    far = seen & (size <= np.quantile(size[seen], _BACKGROUND))
+    return residual * torch.as_tensor(far, device=images.device) * math.sqrt(seen.sum() / far.sum())
+
+
+def excess(misfit: float, noise: float) -> float:
+    return math.sqrt(max(0.0, misfit**2 - noise**2))

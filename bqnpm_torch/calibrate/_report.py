@@ -1,0 +1,53 @@
+"""What a calibration found, in plain values and a user's units."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bqnpm_torch.calibrate._recording import Recording
+
+
+def frame_numbers(recording: Recording) -> np.ndarray:
+    """Return the number that each view of the stack has in its file."""
+    origin = recording.stack.origin
+    return np.arange(len(recording.stack.field)) if origin is None else np.array(origin.views)
+
+
+def describe(
+    recording: Recording,
+    amounts: dict[str, np.ndarray],
+    precision: np.ndarray,
+    left_out: dict[int, str],
+) -> dict[str, Any]:
+    """Return the summary's ``calibration``. Pairs of numbers are along y and x."""
+    numbers, stack = frame_numbers(recording), recording.stack
+
+    def along(prefix: str) -> np.ndarray:
+        return np.stack([recording[f"{prefix}_{axis}"] for axis in recording.axes], 1)
+
+    curves = {
+        "shift_px": along("shift"),
+        "angle_deg": np.degrees(recording["angle"]),
+        "illumination": along("beam"),
+        "offset_rad": np.angle(np.exp(1j * recording["offset"])),
+        "ramp_rad": along("ramp") * recording.pixels,
+    }
+    curves = {name: values for name, values in curves.items() if values.any()}
+    curves |= {"gain": np.exp(recording["gain"])} if recording["gain"].any() else {}
+    curves["noise_factor"] = precision**-0.5
+    reasons = {int(numbers[place]): why for place, why in left_out.items()}
+    reasons |= dict.fromkeys(stack.origin.left_out if stack.origin else (), "no valid pixel")
+    unmasked = np.ones(stack.field.shape, bool) if stack.mask is None else stack.mask
+    masked = 0 if recording.mask is None else np.count_nonzero(unmasked & ~recording.mask)
+    report: dict[str, Any] = {
+        "corrected": list(amounts),
+        "left_out": sorted(reasons),
+        "left_out_because": [reasons[number] for number in sorted(reasons)],
+        "masked_pixels": int(masked),
+    }
+    if recording.rotates:
+        report["axis_offset_px"] = recording.axis_px + float(amounts.get("axis", [0])[0])
+        report["axis_roll_deg"] = math.degrees(recording["roll"][0])
+    per_view = {name: values.round(5).tolist() for name, values in curves.items()}
+    return report | {"per_view": {"view": numbers[recording.views].tolist()} | per_view}

@@ -1,0 +1,204 @@
+"""A coarse Rytov reconstruction, fitted together with the instrument's errors."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bqnpm_torch.calibrate._faults import Fault, LeastSquares, as_errors, columns_of
+from bqnpm_torch.calibrate._recording import Recording
+from bqnpm_torch.calibrate._scale import bin_images, support
+from bqnpm_torch.calibrate._weight import shrinking_weight
+from bqnpm_torch.physics import Grid, MultiSlice, Rytov
+from bqnpm_torch.physics._normal import BornNormal
+from bqnpm_torch.prox import Box, LowRankMetric, TotalVariation, weighted_prox
+
+# The steps of the finite differences: in radians, and in binned pixels.
+_TURN, _SHIFT = 0.02, 0.2
+# The scout's own model is never taken to be better than this.
+_LEAST_MISFIT = 0.01
+_DUAL_STEPS = 5
+# Voxels around the sample that may change while errors are fitted.
+_MARGIN = 2
+# Multiple scattering that changes the data by more than this share is no small correction.
+_MOST_DEFECT = 0.5
+
+
+class Scout:
+    """Each iteration takes the errors that fit best, and then a few FISTA steps on the volume.
+
+    Those steps use the Born normal operator in place of the model. Their momentum carries over to
+    the errors that the volume could absorb, such as the axis's position over half a turn.
+
+    Attributes:
+        recording: With the errors found so far.
+        x: The potential on ``grid``, whose voxels are as wide as the binned pixels.
+        trust: The weight of each binned pixel.
+        teaches: Whether each view shapes the volume. The others have only their errors fitted.
+        residual: What the last iteration left unexplained, unweighted.
+        misfit: Its weighted norm, over that of the data.
+    """
+
+    def __init__(
+        self,
+        recording: Recording,
+        grid: Grid,
+        lowest_index: float,
+        precision: np.ndarray,
+        teaches: np.ndarray,
+    ) -> None:
+        self.recording, self.grid, self._lowest_index = recording, grid, lowest_index
+        self.binning = grid.voxel_size_m / recording.stack.pixel_size_m
+        self.look()
+        valid, shape = recording.valid, self._logs.shape[1:]
+        seen = 1.0 if valid is None else bin_images(valid.astype(np.float32), shape, self.binning)
+        self._precision, self.teaches = self._tensor(precision), self._tensor(teaches)
+        self.trust = self._tensor(seen * np.ones(self._logs.shape)) * self._each(self._precision)
+        self.residual, self.misfit = torch.zeros_like(self._logs), 0.1
+        self.x = torch.zeros(grid.shape, dtype=recording.dtype, device=recording.device)
+        self._normal: tuple[BornNormal, float] | None = None
+        self.restart(self.x)
+
+    def restart(self, x: Tensor) -> None:
+        """Go on from ``x``, which may be complex."""
+        self._normal = self._normal if x.dtype == self.x.dtype else None
+        self.x, self._ahead, self._age = x, x, 0
+        self._dual: Tensor | None = None
+
+    def look(self) -> None:
+        """Refocus and unwrap the fields anew, with the errors found so far."""
+        recording = self.recording
+        logs, plane_m = recording.logs()
+        logs = bin_images(logs, recording.binned(self.binning), self.binning)
+        self._logs = self._tensor(logs + recording.light(self.binning))
+        self._plane_m, self._defect = plane_m - recording.focus_m, torch.zeros_like(self._logs)
+
+    @property
+    def data(self) -> Tensor:
+        logs = self._logs - self._defect - self._tensor(self.recording.light(self.binning))
+        return 1j * logs.imag if self.recording.stack.phase_only else logs
+
+    @property
+    def refocused_m(self) -> float:
+        """How far the focus has moved since the fields were last refocused."""
+        return 0.0 if self.recording.stack.phase_only else self._plane_m + self.recording.focus_m
+
+    def correct_model(self) -> None:
+        """Take from the data what the multi-slice model adds to Rytov's, for the present volume."""
+        camera = self.recording.camera(self.grid, binning=self.binning)
+        window = self.recording.window(camera, self._plane_m + self.recording.focus_m)
+        views = torch.arange(camera.n_views, device=camera.device)
+        full, linear = (window(model(camera)(self.x), views) for model in (MultiSlice, Rytov))
+        defect = ((1 + full) / linear.exp()).log()
+        small = _flat(defect).norm() < _MOST_DEFECT * _flat(linear).norm()
+        self._defect = defect if small else torch.zeros_like(defect)
+
+    def fit(self, faults: Sequence[Fault], iterations: int, steps: int) -> None:
+        """Iterate, with the errors' effect linearised about the present volume."""
+        predict, data, root = self._predictor(self.recording), self.data, self.trust.sqrt()
+        energy = self._energy = float(_flat(root * data).square().sum()) or 1.0
+        # Noise above the bound would build up a pedestal, which the frames' offsets would follow.
+        inside = support(self.x, _MARGIN) if faults else None
+        columns = self._columns = columns_of(faults)
+        if faults:
+            basis = torch.stack([_flat(root * c) for c in self._derivatives(columns)], 1)
+            self._variance = max(self.misfit, _LEAST_MISFIT) ** 2 * energy / data.numel()
+            self._gram = (basis.double() @ basis.double().mT).cpu().numpy() / self._variance
+            known = np.stack([self.recording[name] for name in columns], 1)
+            solve = LeastSquares(faults, columns, self._gram)
+        for _ in range(iterations):
+            with torch.enable_grad():
+                predicted = predict(point := self._ahead.detach().requires_grad_())
+            left = _flat(root * (data - predicted.detach()))
+            if faults:
+                seen = (basis @ left[..., None])[..., 0].cpu().numpy() / self._variance
+                self._seen = seen + (self._gram @ known[..., None])[..., 0]
+                errors = solve(self._seen)[0]
+                left = left - (left.new_tensor(errors - known)[:, None] @ basis)[:, 0]
+            self.misfit = math.sqrt(float(left.square().sum()) / energy)
+            weighted = torch.view_as_complex(left.view(*data.shape, 2))
+            if steps:
+                pull = root * weighted * self._each(self.teaches)
+                self._descend(torch.autograd.grad(predicted, point, pull)[0], steps, inside)
+        self.residual = weighted / root.clamp(min=1e-3)
+        if faults:
+            self._adopt(errors)
+
+    def explained(self, faults: Sequence[Fault]) -> float:
+        """Return the share of the data's energy that some of the last fit's faults explain."""
+        fit = LeastSquares(faults, self._columns, self._gram)
+        return fit.explained(self._seen) * self._variance / self._energy
+
+    def settle(self, faults: Sequence[Fault]) -> dict[str, np.ndarray]:
+        """Keep only some of the last fit's faults, and return their amounts."""
+        fit = LeastSquares(faults, self._columns, self._gram)
+        self._adopt(fit(self._seen)[0])
+        return fit.amounts(self._seen)
+
+    def _adopt(self, table: np.ndarray) -> None:
+        errors = self.recording.errors | as_errors(self._columns, table)
+        self.recording = self.recording.but(errors=errors)
+
+    def _descend(self, push: Tensor, steps: int, inside: Tensor | None) -> None:
+        camera = self.recording.camera(self.grid, binning=self.binning)
+        if self._normal is None:
+            weights = self._precision * self.teaches * math.prod(camera.image_shape)
+            normal, vector = BornNormal(camera, weights, self.x.is_complex()), self.x * 0 + 1
+            for _ in range(4):  # A uniform volume is nearly the first eigenvector already.
+                vector = normal(vector / vector.norm())
+            self._normal = normal, 1.1 * float(vector.norm())
+        normal, curvature = self._normal
+        lowest = float(camera.potential(torch.tensor(self._lowest_index, dtype=torch.float64)))
+        box = Box(complex(lowest) if self.x.is_complex() else lowest, None)
+        prior = TotalVariation(shrinking_weight(self.x, min(max(self.misfit, _LEAST_MISFIT), 0.3)))
+        metric, origin = LowRankMetric(curvature / self._energy), self._ahead
+        for step in range(steps):
+            slope = push - normal(self._ahead - origin) if step else push
+            target = self._ahead.add(slope, alpha=1 / curvature)
+            prox = weighted_prox(target, metric, prior, box, max_iter=_DUAL_STEPS, dual=self._dual)
+            x, self._dual = prox.x if inside is None else prox.x * inside, prox.dual
+            self._age += 1
+            self.x, self._ahead = x, x.lerp(self.x, (1 - self._age) / (self._age + 2))
+
+    def _predictor(self, recording: Recording) -> Callable[[Tensor], Tensor]:
+        camera = recording.camera(self.grid, binning=self.binning)
+        model, views = Rytov(camera), torch.arange(camera.n_views, device=camera.device)
+        window = recording.window(camera, self._plane_m + recording.focus_m)
+        if recording.stack.phase_only:
+            return lambda x: 1j * window(model(x), views).imag
+        return lambda x: window(model(x), views)
+
+    def _derivatives(self, columns: Sequence[str]) -> list[Tensor]:
+        recording, ones = self.recording, np.ones(len(self.recording.views))
+        camera = recording.camera(self.grid, binning=self.binning)
+        views, data = torch.arange(len(ones), device=camera.device), Rytov(camera)(self.x)
+
+        def shown(name: str, amount: float) -> Tensor:
+            changed = recording.plus({name: amount * ones})
+            if not name.startswith(("shift", "focus")):
+                return self._predictor(changed)(self.x)
+            image = changed.window(camera, self._plane_m + changed.focus_m)(data, views)
+            return 1j * image.imag if recording.stack.phase_only else image
+
+        def derivative(name: str) -> Tensor:
+            if name.startswith(("gain", "offset", "ramp")):
+                return self._tensor(recording.but(errors={name: ones}).light(self.binning))
+            step = _SHIFT * self.binning if name.startswith("shift") else _TURN
+            step = _SHIFT * self.grid.voxel_size_m if name == "focus" else step
+            return (shown(name, step) - shown(name, -step)) / (2 * step)
+
+        return [derivative(name) for name in columns]
+
+    def _each(self, values: Tensor) -> Tensor:
+        return values.view(-1, *[1] * (self._logs.ndim - 1))
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        dtype = self.recording.dtype
+        dtype = dtype.to_complex() if np.iscomplexobj(array) else dtype
+        return torch.as_tensor(array).to(self.recording.device, dtype)
+
+
+def _flat(images: Tensor) -> Tensor:
+    return torch.view_as_real(images).flatten(1)

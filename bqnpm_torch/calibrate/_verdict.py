@@ -1,0 +1,87 @@
+"""The usual mistakes in what is stated about a measurement, tried one by one."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from bqnpm_torch.calibrate._border import covered
+from bqnpm_torch.calibrate._faults import LIGHT, possible_faults
+from bqnpm_torch.calibrate._instrument import Scope, first_scout, scout_excess
+from bqnpm_torch.calibrate._recording import Recording
+
+_MOST_VIEWS = 30
+# A cause is named if mending it leaves less than this share of what noise does not explain, and
+# explains at least that share of the data. Less could be chance.
+_LEFT, _LEAST_GAIN = 0.75, 0.02
+_OF_LIGHT = ("gain", "offset", "ramp_y", "ramp_x")
+
+
+@torch.no_grad()
+def likeliest_cause(recording: Recording, scope: Scope, angle_scale: float) -> str | None:
+    """Return a sentence on the mistake whose mending fits far better, if there is one."""
+    light = {name: values for name, values in recording.errors.items() if name in _OF_LIGHT}
+    plain = recording.but(errors=light).only(recording.spread(_MOST_VIEWS))
+    faults = {name for name in scope.faults if name not in (*LIGHT, "angles", "illumination")}
+    scope = dataclasses.replace(scope, faults=faults, withheld=())
+    touches = covered(plain.logs(False)[0].imag)
+
+    def misfits(tried: Recording) -> tuple[float, float]:
+        scout = first_scout(tried, scope, np.ones(len(tried.views)), touches)
+        if scope.absorbing:
+            scout.restart(scout.x + 0j)
+        for _ in range(2):
+            scout.fit([f for f in possible_faults(tried) if f.name in faults], 3, 4)
+        return scout.misfit, scout_excess(scout)
+
+    before, unexplained = misfits(plain)
+    tried = [(misfits(other)[0], text) for other, text in _mendings(plain, scope, angle_scale)]
+    after, text = min(tried)
+    if before**2 - after**2 < max((1 - _LEFT**2) * unexplained**2, _LEAST_GAIN**2):
+        return None
+    return f"{text}, which takes the misfit of a coarse trial from {before:.1%} to {after:.1%}"
+
+
+def _mendings(recording: Recording, scope: Scope, scale: float) -> Iterator[tuple[Recording, str]]:
+    stack, count = recording.stack, len(recording.stack.field)
+
+    def stated(**changes: object) -> Recording:
+        return recording.but(stack=dataclasses.replace(stack, **changes))  # type: ignore[arg-type]
+
+    def setting(factor: float) -> str:
+        return f"set angle_scale={scale * factor:.5g}"
+
+    if (angles := stack.rotation_rad) is not None:
+        turn = np.ptp(np.unwrap(angles)) / (2 * np.pi)
+        factors = {-1.0: "the angles run the other way"}
+        for factor, cause in (2.0, "turned twice as far"), (0.5, "turned half as far"):
+            if 0.3 < turn * factor < 2.2:
+                factors[factor] = f"the sample {cause} as the angles say"
+                factors[-factor] = f"the sample {cause} as the angles say, and the other way"
+        if min(abs(turn - 1), abs(turn - 0.5)) < 0.1 / count:
+            steps = count * (1 if stack.origin is None else np.diff(stack.origin.views[:2]).sum())
+            factors[1 - 1 / max(2, steps)] = "the angles wrongly include the turn's end point"
+        for factor, cause in factors.items():
+            if np.ptp(scaled := factor * angles) < 8 * np.pi and (scaled % 1).any():
+                yield stated(rotation_rad=scaled), f"{cause}: {setting(factor)}"
+        if len(recording.pixels) == 2:
+            axis, other = recording.across, recording.but(along_x=not recording.along_x, axis_px=0)
+            cause = f"the sample turns about the images' {axis} axis: set rotation_axis={axis}"
+            yield other, cause
+            yield other.but(stack=stated(rotation_rad=-angles).stack), f"{cause} and {setting(-1)}"
+    elif (beams := stack.illumination) is not None:
+        signs = [1, *[-1] * len(recording.pixels)]
+        yield stated(illumination=beams * signs), f"the illumination is mirrored: {setting(-1)}"
+        if len(recording.pixels) == 2:
+            cause = "the illumination's y and x are swapped: give its columns as z, y, x"
+            yield stated(illumination=beams[:, [0, 2, 1]]), cause
+            for axis, signs in ("y", [1, -1, 1]), ("x", [1, 1, -1]):
+                cause = f"the illumination's {axis} has the wrong sign: negate that column"
+                yield stated(illumination=beams * signs), cause
+    if scope.lowest_index < stack.medium_index:  # Otherwise a negative phase was refused.
+        errors = {k: v if k == "gain" else -v for k, v in recording.errors.items()}
+        conjugated = stack.origin is not None and stack.origin.conjugated
+        remedy = "unset conjugate" if conjugated else "set conjugate=true"
+        other = stated(field=stack.field.conj()).but(errors=errors)
+        yield other, f"the fields are in the other time convention: {remedy}"

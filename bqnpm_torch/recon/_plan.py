@@ -1,0 +1,189 @@
+"""All that is decided from measured fields before the first step, coarse to fine."""
+
+import dataclasses
+import logging
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bqnpm_torch.calibrate._border import border_light
+from bqnpm_torch.calibrate._instrument import Scope, calibrate, place, scout_excess
+from bqnpm_torch.calibrate._noise import background_residual
+from bqnpm_torch.calibrate._recording import Recording
+from bqnpm_torch.calibrate._report import describe
+from bqnpm_torch.calibrate._scale import coarse_grid, resample, support
+from bqnpm_torch.calibrate._scout import Scout
+from bqnpm_torch.calibrate._weight import in_pupil, shrinking_weight
+from bqnpm_torch.errors import ConvergenceWarning
+from bqnpm_torch.losses._loss import as_loss
+from bqnpm_torch.physics import Grid, MultiSlice
+from bqnpm_torch.recon.settings import Settings
+
+_log = logging.getLogger(__name__)
+
+# Up to this many voxels, the start is made on the volume's own grid, and otherwise on half of it.
+_SMALL = 1 << 15
+# The box holds all that exceeds this share of the typical contrast, and so many coarse voxels more.
+_FAINT, _MARGIN = 0.08, 2
+# Pixels from which the noise is estimated, and voxels for which the sweep is checked by a solve.
+_PROBED_PIXELS, _SOLVED_VOXELS = 1 << 14, 1 << 16
+# The sweep serves if its error is below the noise, or below this share of the data.
+_GOOD_ENOUGH = 0.03
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Tensors and plain values only, as a checkpoint holds it.
+
+    Attributes:
+        views: The places in the stack of those in use. ``errors`` and ``precision`` are of all.
+        bad_pixels: The mask's complement, as bits.
+        start: A potential on voxels of ``start_voxel_m``.
+        box: The shape of the grid that is solved for.
+        excess: What the start leaves unexplained beyond noise, as a share of the data.
+    """
+
+    views: list[int]
+    errors: dict[str, Tensor]
+    precision: Tensor
+    bad_pixels: Tensor | None
+    start: Tensor
+    start_voxel_m: float
+    box: tuple[int, ...]
+    excess: float
+    calibration: dict[str, Any]
+    model: str = ""
+    sweep_error: float | None = None
+    weight: float = 0.0
+
+    def corrected(self, recording: Recording) -> Recording:
+        mask, shape = None, recording.stack.field.shape
+        if self.bad_pixels is not None:
+            bits = np.unpackbits(self.bad_pixels.cpu().numpy(), count=math.prod(shape))
+            mask = bits.reshape(shape) == 0
+        mask = recording.mask if mask is None else mask
+        return recording.but(errors={k: v.cpu().numpy() for k, v in self.errors.items()}, mask=mask)
+
+    def start_on(self, grid: Grid, device: torch.device) -> Tensor:
+        return resample(self.start.to(device), Grid(self.start.shape, self.start_voxel_m), grid)
+
+
+@torch.no_grad()
+def preview(recording: Recording, scope: Scope) -> Tensor:
+    """Return a rough volume from a few views, with only their borders calibrated."""
+    few, ndim = recording.only(recording.spread(12)), len(scope.extent_m)
+    few = few.plus(border_light(few.logs(False)[0], few.axes))
+    grid = coarse_grid(few, scope.extent_m, scope.extent_m.max() / (48 if ndim == 2 else 28))
+    scout = Scout(few, grid, scope.lowest_index, *np.ones((2, len(few.views))))
+    scout.fit([], 1, 12)
+    return scout.x
+
+
+@torch.no_grad()
+def make_plan(recording: Recording, scope: Scope, settings: Settings, grid: Grid) -> Plan:
+    found = calibrate(recording, scope)
+    rough, count = found.scout, len(recording.views)
+    extent_m = np.multiply(_box(rough, grid, scope, 2 * _MARGIN), grid.voxel_size_m)
+    fine = math.prod(extent_m / grid.voxel_size_m) <= _SMALL
+    middle = coarse_grid(recording, extent_m, grid.voxel_size_m * (1 if fine else 2))
+    teaches = rough.teaches.cpu().numpy()
+    scout = Scout(rough.recording, middle, scope.lowest_index, found.precision, teaches)
+    scout.restart(resample(rough.x, rough.grid, middle))
+    scout.misfit = rough.misfit
+    scout.fit([], 1, 20)
+    if settings.model.name not in ("born", "rytov"):
+        scout.correct_model()
+    faults = found.faults
+    if recording.rotates and "focus" in scope.faults:
+        faults = _with_focus(scout, faults)
+    scout.fit(faults, 3, 10)
+    corrected, amounts = place(scout, faults)
+    moved = any(fault.remainder(amounts[fault.name]) for fault in faults)
+    if moved:
+        scout.recording = corrected
+        scout.look()
+    scout.fit([], 2, 25)
+
+    errors = {name: np.zeros(count) for name in corrected.errors}
+    precision = np.zeros(count)
+    for name, values in corrected.errors.items():
+        errors[name][:] = values[0] if name in ("focus", "roll") else 0
+        errors[name][corrected.views] = values
+    precision[corrected.views] = found.precision
+    masked = corrected.mask is not recording.mask and corrected.mask is not None
+    plan = Plan(
+        views=corrected.views.tolist(),
+        errors={name: torch.tensor(values) for name, values in errors.items()},
+        precision=torch.tensor(precision),
+        bad_pixels=torch.tensor(np.packbits(corrected.mask == 0)) if masked else None,
+        start=scout.x.cpu(),
+        start_voxel_m=middle.voxel_size_m,
+        box=_box(scout, grid, scope, _MARGIN),
+        excess=scout_excess(scout),
+        calibration=describe(corrected, amounts, found.precision, found.left_out),
+    )
+    return _probed(plan, corrected.only(np.flatnonzero(teaches)), settings, grid.voxel_size_m)
+
+
+def _with_focus(scout: Scout, faults: list[Any]) -> list[Any]:
+    from bqnpm_torch.calibrate._faults import possible_faults
+
+    names = {"focus", *(fault.name for fault in faults)}
+    return [fault for fault in possible_faults(scout.recording) if fault.name in names]
+
+
+def _box(scout: Scout, grid: Grid, scope: Scope, margin: int) -> tuple[int, ...]:
+    """Return the central box that holds the sample. It has the grid's centre, but may be wider."""
+    if not scope.may_widen:
+        return grid.shape
+    marked, shape = support(scout.x, margin, _FAINT), []
+    ratio = scout.grid.voxel_size_m / grid.voxel_size_m
+    for axis, (n, count) in enumerate(zip(marked.shape, grid.shape, strict=True)):
+        used = marked.movedim(axis, 0).flatten(1).any(1).nonzero()
+        width = (n - 2 * min(int(used[0]), n - 1 - int(used[-1]))) * ratio
+        width = min(width, count) if n * ratio < count + ratio else width
+        shape.append(count - 2 * math.floor((count - width) / 2 + 1e-6))
+    return tuple(shape)
+
+
+def _probed(plan: Plan, recording: Recording, settings: Settings, voxel_m: float) -> Plan:
+    """Add the weight and the model, from a few views of the start at full resolution."""
+    box = Grid(plan.box, voxel_m)
+    few = recording.only(recording.spread(min(16, 1 + _PROBED_PIXELS // math.prod(recording.pixels))))
+    camera, x = few.camera(box), plan.start_on(box, recording.device)
+    views = torch.arange(camera.n_views, device=camera.device)
+    predicted = few.window(camera, few.focus_m)(MultiSlice(camera)(x), views)
+    measured = torch.as_tensor(few.fields() - 1).to(predicted)
+    valid = None if few.valid is None else torch.as_tensor(few.valid, device=camera.device)
+    residual = as_loss("phase" if few.stack.phase_only else "field").residual(predicted, measured)
+    size = measured.abs().norm() / math.sqrt(len(views))
+    noise = in_pupil(camera, background_residual(residual, predicted, valid) / size, views)
+    weight = shrinking_weight(x, math.hypot(noise, plan.excess))
+    _log.debug("noise %g excess %g weight %g box %s", noise, plan.excess, weight, plan.box)
+    if settings.model.name != "auto":
+        return dataclasses.replace(plan, weight=weight, model=settings.model.name)
+    error = _sweep_error(recording, box, x, settings)
+    model = "multislice" if error <= max(noise, _GOOD_ENOUGH) else "lippmann_schwinger"
+    _log.info("The multi-slice model is %.1f%% off a full solve: using %s", 100 * error, model)
+    return dataclasses.replace(plan, weight=weight, model=model, sweep_error=error)
+
+
+def _sweep_error(recording: Recording, box: Grid, x: Tensor, settings: Settings) -> float:
+    """Compare the sweep with a solve, for the views that cross the slices most steeply."""
+    camera = recording.camera(box)
+    vectors = camera._incident_vectors(torch.arange(camera.n_views, device=camera.device))
+    steepest = vectors.abs().amax(1).argsort(stable=True)[: 1 + (x.numel() <= _SOLVED_VOXELS)]
+    few = recording.only(steepest.cpu().numpy())
+    camera = few.camera(box)
+    window = few.window(camera, few.focus_m)
+    solver = dataclasses.replace(settings.model, name="lippmann_schwinger")
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        solved, swept = solver.build(camera)(x), MultiSlice(camera)(x)
+    views = torch.arange(camera.n_views, device=camera.device)
+    error = window(swept - solved, views).abs().norm() / window(solved, views).abs().norm()
+    return float(error.nan_to_num(0.0))

@@ -1,0 +1,119 @@
+"""The verdict on a volume from measured fields."""
+
+import math
+import warnings
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bqnpm_torch.calibrate._instrument import Scope
+from bqnpm_torch.calibrate._noise import background_residual, excess
+from bqnpm_torch.calibrate._recording import Recording
+from bqnpm_torch.calibrate._report import frame_numbers
+from bqnpm_torch.calibrate._verdict import likeliest_cause
+from bqnpm_torch.errors import ConvergenceWarning
+from bqnpm_torch.losses import Misfit
+from bqnpm_torch.physics import Grid
+from bqnpm_torch.physics._numerics.tensors import crop
+from bqnpm_torch.physics.model import _predicts_logs
+from bqnpm_torch.recon._plan import Plan
+from bqnpm_torch.run._result import Comparison, Review
+
+# Beyond noise, as shares of the data: a misfit that is looked into, and one that no model's own
+# error explains.
+_SUSPECT, _POOR = 0.025, 0.08
+# The share of the sample's mass beyond the volume's faces that is worth a warning.
+_CUT_OFF = 0.03
+_PROBED_PIXELS = 1 << 12
+
+
+def review(
+    plan: Plan,
+    recording: Recording,
+    scope: Scope,
+    misfit: Misfit,
+    grid: Grid,
+    angle_scale: float,
+    x: Tensor,
+    misfits: Tensor,
+    status: str,
+) -> Review:
+    """Take the corrected ``recording`` of all views, and what :attr:`Stage.review` is given."""
+    used = np.array([view for view in plan.views if view not in scope.withheld])
+    ranked = used[misfits[used].argsort().cpu().numpy()]
+    spread = recording.only(used).spread(_PROBED_PIXELS // math.prod(recording.pixels))
+    probes = np.array([ranked[len(ranked) // 2], ranked[-1], *used[spread]])
+    measured, residual, valid = _images(recording.only(probes), misfit, x)
+    size = misfit.weights[probes].sqrt().view(-1, *[1] * len(recording.pixels))
+    noise = background_residual(residual * size, measured + residual, valid).abs().norm()
+    noise_level = float(noise / (2 * misfit._empty[probes].sum()).sqrt())
+    empty = misfit._empty[used]
+    level = float(((misfits[used] ** 2 * empty).sum() / empty.sum()).sqrt())
+
+    origin, found = recording.stack.origin, plan.calibration
+    said = [] if origin is None else list(origin.warnings)
+    if reasons := [*zip(found["left_out"], found["left_out_because"], strict=True)]:
+        views = ", ".join(f"{number} ({why})" for number, why in reasons)
+        said.append(f"left out view {views}, counting from 0; check those frames and their angles")
+    if status != "interrupted":
+        unexplained = excess(level, noise_level)
+        said += _cut_off(x, grid)
+        cause = None
+        if min(unexplained, plan.excess) > _SUSPECT:
+            cause = likeliest_cause(recording.only(used), scope, angle_scale)
+        fit = f"the misfit of {level:.1%} is more than the noise of {noise_level:.1%} explains"
+        settled = status == "converged" or plan.excess > _POOR
+        if cause:
+            said.append(f"{fit}, and the volume is probably wrong; most likely {cause}")
+        elif settled and unexplained > max(_POOR, noise_level / 2):
+            said.append(f"{fit}, and the volume may be wrong; {_other_causes(plan, scope)}")
+
+    numbers, fields = frame_numbers(recording), (measured, measured + residual)
+    logs = _predicts_logs(misfit.model)
+    shown = [(f.exp() if logs else 1 + f).cpu().numpy() for f in fields]
+    comparisons = [
+        Comparison(f"{name}: view {numbers[probes[i]]}", shown[0][i], shown[1][i])
+        for i, name in enumerate(("typical", "worst"))
+    ]
+    summary = {"focus_m": recording.focus_m, "noise": min(noise_level, level), "calibration": found}
+    summary["models"] = list(dict.fromkeys(["rytov", plan.model]))
+    if plan.sweep_error is not None:
+        summary["multislice_error"] = plan.sweep_error
+    return Review(summary, said, comparisons)
+
+
+def _images(few: Recording, misfit: Misfit, x: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Return the data, the residual and the mask. A rank's misfit holds only its own views."""
+    images = few.logs()[0] if _predicts_logs(misfit.model) else few.fields() - 1
+    measured = torch.as_tensor(images).to(x.device, x.dtype.to_complex())
+    views = torch.as_tensor(few.views, device=x.device)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        batches = views.split(getattr(misfit.model, "batch_size", 1))
+        predicted = torch.cat([misfit.model(x, batch) for batch in batches])
+    residual = misfit.residual(predicted, measured, views).to(measured)
+    valid = None if few.valid is None else torch.as_tensor(few.valid, device=x.device)
+    return measured, residual if valid is None else residual * valid, valid
+
+
+def _cut_off(x: Tensor, grid: Grid) -> list[str]:
+    mass = x.real.abs()
+    inside = crop(mass, list(map(min, x.shape, grid.shape))).sum()
+    if not inside < (1 - _CUT_OFF) * mass.sum():
+        return []
+    shape = ",".join(str(max(sizes)) for sizes in zip(x.shape, grid.shape, strict=True))
+    return [
+        "the sample is wider than the images, which makes its index less certain; record or crop "
+        f"wider images. shape=[{shape}] shows the parts that are now cut off"
+    ]
+
+
+def _other_causes(plan: Plan, scope: Scope) -> str:
+    if "offsets" not in scope.faults:
+        return "try calibrate=true"
+    if plan.model in ("born", "rytov", "multislice") and plan.sweep_error is None:
+        return f"the sample may scatter too strongly for model={plan.model}: try model=auto"
+    return (
+        "no usual mistake accounts for it. See fit.png, and check the wavelength, the pixel size, "
+        "na, the order of the views, and that the volume holds the whole sample"
+    )
