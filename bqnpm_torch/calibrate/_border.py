@@ -13,8 +13,8 @@ _REWEIGHTINGS = 8
 # The sample is where the phase exceeds this share of its peak.
 _SAMPLE = 0.15
 # It reaches the border if the phase there varies by this share of its range, in so many frames.
-_SLOPE, _OFTEN = 0.2, 0.15
-_CENTROID_PX = 0.1
+_SLOPE, _OFTEN = 0.15, 0.1
+_CENTROID_PX = 0.2
 
 
 def border_light(logs: np.ndarray, axes: str) -> Errors:
@@ -44,22 +44,28 @@ def border_level(logs: np.ndarray) -> Errors:
 
 def covered(phase: np.ndarray) -> bool:
     """Whether the sample reaches the border, where a flattened phase then slopes or bulges."""
-    peak = np.median(np.ptp(phase.reshape(len(phase), -1), axis=1))
+    smooth = ndimage.uniform_filter(phase, [1, *[3] * (phase.ndim - 1)], mode="nearest")
+    peak = np.median(np.ptp(smooth.reshape(len(phase), -1), axis=1))
+    limit = _SLOPE * peak + 3 * np.median(np.abs(phase - smooth))
     reached = np.zeros(len(phase), bool)
     for axis in range(1, phase.ndim):
-        if (count := phase.shape[axis]) >= 8:
-            lines = ndimage.uniform_filter1d(np.moveaxis(phase, axis, 1), 3, 1, mode="nearest")
-            depth = max(3, count // 12)
+        if (count := phase.shape[axis]) >= 12:
+            lines, depth = np.moveaxis(smooth, axis, 1), max(4, count // 12)
             for rim in lines[:, :depth], lines[:, -depth:]:
-                reached |= np.ptp(rim.reshape(len(phase), -1), axis=1) > _SLOPE * peak
+                reached |= np.ptp(rim.reshape(len(phase), -1), axis=1) > limit
     return bool(reached.mean() > _OFTEN)
 
 
-def centroid_shifts(phase: np.ndarray, binning: float, faults: Sequence[Fault]) -> Errors:
-    """Return the shifts that make the phase's centroid move as a fixed point of the sample does."""
-    columns, moves = faults[0].columns, next(f.gauge for f in faults if f.name == "drift")
-    assert moves is not None
-    place = Fault("place", columns, 1e3 * max(f.size for f in faults), moves)
+def centroid_shifts(
+    phase: np.ndarray, binning: float, faults: Sequence[Fault], moves: np.ndarray
+) -> Errors:
+    """Return the shifts that make the phase's centroid move as a fixed point of the sample does.
+
+    Args:
+        moves: How such a point shifts in each frame, per unit of each of its coordinates.
+    """
+    columns = faults[0].columns
+    place = Fault("place", columns, 1e3 * max(f.size for f in faults), 0.0, moves)
     gram = np.tile(np.eye(len(columns)) / _CENTROID_PX**2, (len(phase), 1, 1))
     fit = LeastSquares([*faults, place], columns, gram)
     seen = _centroids(phase, binning) / _CENTROID_PX**2

@@ -1,7 +1,7 @@
 """The ways in which an instrument errs, and their least-squares fit to a residual."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,61 +22,51 @@ class Fault:
     Attributes:
         columns: The entries of :attr:`Recording.errors` that it changes.
         size: About how large its amounts are in a poor instrument.
+        least: Smaller amounts are not worth correcting, and may be the fit's own error.
         pattern: ``(columns, views, amounts)``: what each amount does. Without one, every view has
             an amount of its own in every column.
-        gauge: ``(columns, views, count)``: changes that only move or turn the volume. The data say
-            nothing of them, so they are kept out of the fit.
+        gauge: ``(columns, views, count)``: changes of those own amounts that are ruled out, as they
+            would only move or turn the volume, or belong to another fault.
     """
 
     name: str
     columns: tuple[str, ...]
     size: float
+    least: float = 0.0
     pattern: np.ndarray | None = None
     gauge: np.ndarray | None = None
-
-    def unseen(self) -> np.ndarray:
-        """Return an orthonormal basis of the gauge."""
-        assert self.gauge is not None
-        basis, sizes, _ = np.linalg.svd(self.gauge.reshape(-1, self.gauge.shape[-1]), False)
-        return basis[:, sizes > 1e-3 * sizes[0]]
 
     def matrix(self, n_views: int) -> sparse.csr_array:
         if self.pattern is None:
             return sparse.eye_array(len(self.columns) * n_views, format="csr")
-        return sparse.csr_array(self.pattern.reshape(-1, self.pattern.shape[-1]) - self._hidden())
-
-    def remainder(self, amounts: np.ndarray) -> Errors:
-        """Return the part of the pattern that the fit leaves out. It puts the volume in place."""
-        if self.pattern is None or self.gauge is None:
-            return {}
-        values = (self._hidden() @ amounts).reshape(len(self.columns), -1)
-        return dict(zip(self.columns, values, strict=True))
-
-    def _hidden(self) -> np.ndarray:
-        assert self.pattern is not None
-        pattern = self.pattern.reshape(-1, self.pattern.shape[-1])
-        return 0 * pattern if self.gauge is None else self.unseen() @ (self.unseen().T @ pattern)
+        return sparse.csr_array(self.pattern.reshape(-1, self.pattern.shape[-1]))
 
 
-def possible_faults(recording: Recording) -> list[Fault]:
-    """Return all that such data can suffer from, those that others can mimic first."""
+def possible_faults(recording: Recording, names: Collection[str], sharp: bool = False) -> list[Fault]:
+    """Return those of ``names`` that such data can have, those that others can mimic first.
+
+    Args:
+        sharp: Whether the images are fine enough to tell a displaced, rotating sample, whose focus changes
+            from view to view, from frames that happen to shift as if it were.
+    """
     stack, axes, count = recording.stack, recording.axes, len(recording.views)
     shifts, width = tuple(f"shift_{axis}" for axis in axes), max(recording.pixels)
-    same, each = np.ones((1, count, 1)), np.eye(len(axes))[:, None]
-    moves, time = _translations(recording), recording.views / max(1, recording.views.max())
-    drift = Fault("drift", shifts, width / 8, each * (time - 0.5)[:, None], moves)
+    same, each, degree = np.ones((1, count, 1)), np.eye(len(axes))[:, None], math.radians(1)
+    moves, time = translations(recording), recording.views / max(1, len(stack.field) - 1)
+    drift = Fault("drift", shifts, width / 16, 0.2, each * (time - 0.5)[:, None])
     if stack.rotation_rad is not None:
         turned = np.unwrap(stack.rotation_rad)[recording.views] - stack.rotation_rad[0]
         turned = (turned / (np.ptp(turned) or 1.0)).reshape(1, -1, 1)
+        moves = moves[..., : 0 if sharp else None]
         aside = each[..., [axes.index(recording.across)]] * same
         faults = [
-            Fault("angles", ("angle",), math.radians(2), gauge=same),
+            Fault("angles", ("angle",), 2 * degree, 0.75 * degree, gauge=same),
             Fault("jitter", shifts, width / 32, gauge=np.concatenate([moves, aside], -1)),
             drift,
-            Fault("span", ("angle",), math.radians(10), turned, same),
-            *[Fault("roll", ("roll",), math.radians(3), same)] * (len(axes) == 2),
-            Fault("axis", shifts, width / 8, aside, moves),
-            Fault("focus", ("focus",), width * stack.pixel_size_m / 4, same),
+            Fault("span", ("angle",), 10 * degree, degree, turned),
+            *[Fault("roll", ("roll",), 3 * degree, 0.0, same)] * (len(axes) == 2),
+            Fault("axis", shifts, width / 8, 0.0, aside),
+            Fault("focus", ("focus",), width * stack.pixel_size_m / 4, 0.0, same),
         ]
     else:
         assert stack.illumination is not None
@@ -84,19 +74,20 @@ def possible_faults(recording: Recording) -> list[Fault]:
         cone = stack.illumination[recording.views, 1:].T[..., None]
         common = np.concatenate([each * same, cone], -1)
         faults = [
-            Fault("illumination", beams, math.radians(2), gauge=common),
+            Fault("illumination", beams, 2 * degree, 0.6 * degree, gauge=common),
             Fault("jitter", shifts, width / 32, gauge=moves),
             drift,
+            Fault("cone", beams, 0.05, 0.02, cone),
         ]
-    return [
-        *faults,
+    faults += [
         Fault("ramps", tuple(f"ramp_{axis}" for axis in axes), 3 / width),
         Fault("offsets", ("offset",), 3.0),
         *[Fault("gains", ("gain",), 1.0)] * (not stack.phase_only),
     ]
+    return [fault for fault in faults if fault.name in names]
 
 
-def _translations(recording: Recording) -> np.ndarray:
+def translations(recording: Recording) -> np.ndarray:
     """Return how each frame shifts as the sample moves along each of its own axes."""
     camera = recording.camera(Grid((1,) * recording.stack.field.ndim, recording.stack.pixel_size_m))
     seen, beam = camera._rotation.mT.cpu().numpy(), camera._illumination.cpu().numpy()
@@ -121,8 +112,9 @@ class LeastSquares:
             rows = places[[columns.index(name) for name in fault.columns]].ravel()
             effects.append(scatter[:, rows] @ fault.matrix(count) * fault.size)
             ruled_out = np.zeros((effects[-1].shape[1], 0))
-            if fault.gauge is not None and fault.pattern is None:
-                ruled_out = fault.unseen()
+            if fault.gauge is not None and fault.gauge.size:
+                basis, sizes, _ = np.linalg.svd(fault.gauge.reshape(len(rows), -1), False)
+                ruled_out = basis[:, sizes > 1e-3 * sizes[0]]
             gauges.append(sparse.csr_array(ruled_out.T))
         self._ends = np.cumsum([effect.shape[1] for effect in effects])
         self._effect = sparse.hstack(effects, format="csr")

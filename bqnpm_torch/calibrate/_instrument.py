@@ -1,6 +1,6 @@
 """Calibration: from a stack of fields to the errors of the instrument that took it."""
 
-import math
+import math, os
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from bqnpm_torch.calibrate import _frames
 from bqnpm_torch.calibrate._border import border_level, border_light, centroid_shifts, covered
-from bqnpm_torch.calibrate._faults import LIGHT, SHIFTS, Fault, columns_of, possible_faults
+from bqnpm_torch.calibrate._faults import LIGHT, SHIFTS, Fault, columns_of, possible_faults, translations
 from bqnpm_torch.calibrate._focus import flattest_focus
 from bqnpm_torch.calibrate._noise import background_residual, excess
 from bqnpm_torch.calibrate._recording import Recording
@@ -23,7 +23,11 @@ _SCOUT_VOXELS = {2: 72**2, 3: 32**3}
 _WIDER = 1.5
 # A fault is corrected if it explains this share of the data's norm, beyond so many times what
 # noise would. Less costs the volume next to nothing, and may be the scout's own error.
-_LEAST_LIGHT, _LEAST_GEOMETRY, _LEAST_ABSORPTION, _BEYOND_NOISE = 0.02, 0.01, 0.015, 3.0
+_LEAST_LIGHT, _LEAST_GEOMETRY, _BEYOND_NOISE = 0.02, 0.01, 3.0
+# A volume stretched along z hides nearly all of an error in the cone's angle.
+_LEAST = dict.fromkeys(LIGHT, _LEAST_LIGHT) | {"cone": 0.003}
+# The least extinction that is reconstructed, as a share of the contrast.
+_LEAST_ABSORPTION = 0.015
 # A first estimate replaces what is stated if it leaves less than this share of the misfit.
 _BETTER = 0.8
 # An outlier's residual exceeds so many times the usual one, and this share of the signal.
@@ -101,20 +105,21 @@ def first_scout(recording: Recording, scope: Scope, precision: np.ndarray, touch
         extent_m[[0, axis] if recording.rotates else slice(1, None)] *= _WIDER
     voxel_m = (extent_m.prod() / _SCOUT_VOXELS[len(extent_m)]) ** (1 / len(extent_m))
     grid, teaches = coarse_grid(recording, extent_m, voxel_m), _teaches(recording, scope)
-    faults = [fault for fault in possible_faults(recording) if fault.name in scope.faults]
+    faults = possible_faults(recording, scope.faults)
     guesses = [recording]
     if "focus" in columns_of(faults) and (change_m := flattest_focus(recording)):
         guesses.append(recording.plus({"focus": np.full(len(teaches), change_m)}))
     scouts = [Scout(guess, grid, scope.lowest_index, precision, teaches) for guess in guesses]
     for scout in scouts:
         if (shifts := [f for f in faults if f.name in SHIFTS]) and not touches:
-            found = centroid_shifts(scout.data.imag.cpu().numpy(), scout.binning, shifts)
+            phase = scout.data.imag.cpu().numpy()
+            found = centroid_shifts(phase, scout.binning, shifts, translations(recording))
             scout.recording = scout.recording.but(errors=scout.recording.errors | found)
         if scope.absorbing is not False and len(scouts) > 1:  # Absorption can look like defocus.
             scout.restart(scout.x + 0j)
         scout.fit([], 3, 8)
         lit = [f for f in faults if f.name in LIGHT and scout.recording["offset"].any()]
-        for _ in range(3 if touches else 0):
+        for _ in range((3 if lit else 1) * touches):
             scout.fit([*lit, *shifts], 4, 4)
     return min(scouts, key=lambda s: s.misfit * (_BETTER if s is scouts[0] else 1))
 
@@ -128,7 +133,7 @@ def scout_excess(scout: Scout) -> float:
 
 def _refine(scout: Scout, scope: Scope) -> list[Fault]:
     """Fit every fault, keep those that matter, and fit those again."""
-    faults = [fault for fault in possible_faults(scout.recording) if fault.name in scope.faults]
+    faults = possible_faults(scout.recording, scope.faults)
     # An absorbing volume could mimic some of them, so it is held back at first.
     scout.restart(scout.x if scope.absorbing is not False else scout.x.real.contiguous())
     scout.fit(faults, 2, 4)
@@ -140,38 +145,31 @@ def _refine(scout: Scout, scope: Scope) -> list[Fault]:
         scout.restart(scout.x + 0j)
     scout.correct_model()
     scout.fit(faults, 4, 4)
-    if faults:
-        faults = _significant(scout, faults)
-        scout.settle(faults)
+    faults = _significant(scout, faults)
     if scope.absorbing is None and not _absorbs(scout):
         scout.restart(scout.x.real.contiguous())
-    if not faults:
+    if all(fault.name == "focus" for fault in faults):
         return faults
     for _ in range(2):
         scout.fit(faults, 3, 4)
         if "frames" in scope.faults:
             _distrust_outliers(scout)
-    return faults
-
-
-def place(scout: Scout, faults: Sequence[Fault]) -> tuple[Recording, dict[str, np.ndarray]]:
-    """Return the last fit's amounts, and the recording with the volume's place made good."""
-    amounts = scout.settle(faults) if faults else {}
-    recording = scout.recording
-    for fault in faults:
-        recording = recording.plus(fault.remainder(amounts[fault.name]))
-    return recording, amounts
+    return _significant(scout, faults)
 
 
 def _significant(scout: Scout, faults: list[Fault]) -> list[Fault]:
     count = len(scout.recording.views)
     noise = scout.misfit**2 / scout.residual.numel() / 2 * _BEYOND_NOISE
-    for fault in list(faults):
+    for fault in [fault for fault in faults if fault.name != "focus"]:
         rest = [other for other in faults if other is not fault]
-        least = _LEAST_LIGHT if fault.name in LIGHT else _LEAST_GEOMETRY
+        least = _LEAST.get(fault.name, _LEAST_GEOMETRY)
         chance = noise * (fault.matrix(count).shape[1] + 3)
-        if scout.explained(faults) - scout.explained(rest) < least**2 + chance:
+        gain = scout.explained(faults) - scout.explained(rest)
+        size = math.sqrt(np.square(scout.amounts(faults)[fault.name]).mean())
+        if os.environ.get("G"): print(fault.name, f"{size:.3f}({100*max(gain,0)**.5:.1f})", end=" ")
+        if gain < least**2 + chance or size < fault.least:
             faults = rest
+            scout.settle(faults)
     return faults
 
 

@@ -41,7 +41,7 @@ def describe(
     unmasked = np.ones(stack.field.shape, bool) if stack.mask is None else stack.mask
     masked = 0 if recording.mask is None else np.count_nonzero(unmasked & ~recording.mask)
     report: dict[str, Any] = {
-        "corrected": list(amounts),
+        "corrected": [name for name in amounts if name != "focus"],
         "left_out": sorted(reasons),
         "left_out_because": [reasons[number] for number in sorted(reasons)],
         "masked_pixels": int(masked),

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from bqnpm_torch.calibrate._faults import Fault, LeastSquares, as_errors, columns_of
+from bqnpm_torch.calibrate._motion import as_fault, motions
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.calibrate._scale import bin_images, support
 from bqnpm_torch.calibrate._weight import shrinking_weight
@@ -16,7 +17,7 @@ from bqnpm_torch.physics._normal import BornNormal
 from bqnpm_torch.prox import Box, LowRankMetric, TotalVariation, weighted_prox
 
 # The steps of the finite differences: in radians, and in binned pixels.
-_TURN, _SHIFT = 0.02, 0.2
+_TURN, _SHIFT = 0.015, 0.05
 # The scout's own model is never taken to be better than this.
 _LEAST_MISFIT = 0.01
 _DUAL_STEPS = 5
@@ -101,13 +102,16 @@ class Scout:
         energy = self._energy = float(_flat(root * data).square().sum()) or 1.0
         # Noise above the bound would build up a pedestal, which the frames' offsets would follow.
         inside = support(self.x, _MARGIN) if faults else None
-        columns = self._columns = columns_of(faults)
         if faults:
-            basis = torch.stack([_flat(root * c) for c in self._derivatives(columns)], 1)
+            self._motions = motions(self.x, self.recording, faults)
+            self._moved = dict.fromkeys(self._motions, 0.0)
+            images = [*self._derivatives(columns_of(faults)), *map(predict, self._motions.values())]
+            basis = torch.stack([_flat(root * image) for image in images], 1)
+            columns = self._columns = [*columns_of(faults), *self._motions]
             self._variance = max(self.misfit, _LEAST_MISFIT) ** 2 * energy / data.numel()
             self._gram = (basis.double() @ basis.double().mT).cpu().numpy() / self._variance
             known = np.stack([self.recording[name] for name in columns], 1)
-            solve = LeastSquares(faults, columns, self._gram)
+            solve = self._least_squares(faults)
         for _ in range(iterations):
             with torch.enable_grad():
                 predicted = predict(point := self._ahead.detach().requires_grad_())
@@ -128,17 +132,26 @@ class Scout:
 
     def explained(self, faults: Sequence[Fault]) -> float:
         """Return the share of the data's energy that some of the last fit's faults explain."""
-        fit = LeastSquares(faults, self._columns, self._gram)
-        return fit.explained(self._seen) * self._variance / self._energy
+        return self._least_squares(faults).explained(self._seen) * self._variance / self._energy
 
-    def settle(self, faults: Sequence[Fault]) -> dict[str, np.ndarray]:
-        """Keep only some of the last fit's faults, and return their amounts."""
-        fit = LeastSquares(faults, self._columns, self._gram)
-        self._adopt(fit(self._seen)[0])
-        return fit.amounts(self._seen)
+    def amounts(self, faults: Sequence[Fault]) -> dict[str, np.ndarray]:
+        found = self._least_squares(faults).amounts(self._seen) if faults else {}
+        return {fault.name: found[fault.name] for fault in faults}
+
+    def settle(self, faults: Sequence[Fault]) -> None:
+        """Keep only some of the last fit's faults."""
+        self._adopt(self._least_squares(faults)(self._seen)[0])
+
+    def _least_squares(self, faults: Sequence[Fault]) -> LeastSquares:
+        motion = as_fault(list(self._motions), len(self._gram))
+        return LeastSquares([*faults, *motion], self._columns, self._gram)
 
     def _adopt(self, table: np.ndarray) -> None:
         errors = self.recording.errors | as_errors(self._columns, table)
+        for name, motion in self._motions.items():
+            amount = float(errors.pop(name)[0])
+            change, self._moved[name] = (amount - self._moved[name]) * motion, amount
+            self.x, self._ahead = self.x + change, self._ahead + change
         self.recording = self.recording.but(errors=errors)
 
     def _descend(self, push: Tensor, steps: int, inside: Tensor | None) -> None:
@@ -182,12 +195,14 @@ class Scout:
             image = changed.window(camera, self._plane_m + changed.focus_m)(data, views)
             return 1j * image.imag if recording.stack.phase_only else image
 
+        base = shown("focus", 0.0)
+
         def derivative(name: str) -> Tensor:
             if name.startswith(("gain", "offset", "ramp")):
                 return self._tensor(recording.but(errors={name: ones}).light(self.binning))
             step = _SHIFT * self.binning if name.startswith("shift") else _TURN
             step = _SHIFT * self.grid.voxel_size_m if name == "focus" else step
-            return (shown(name, step) - shown(name, -step)) / (2 * step)
+            return (shown(name, step) - base) / step
 
         return [derivative(name) for name in columns]
 

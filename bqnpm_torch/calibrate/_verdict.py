@@ -23,7 +23,7 @@ def likeliest_cause(recording: Recording, scope: Scope, angle_scale: float) -> s
     """Return a sentence on the mistake whose mending fits far better, if there is one."""
     light = {name: values for name, values in recording.errors.items() if name in _OF_LIGHT}
     plain = recording.but(errors=light).only(recording.spread(_MOST_VIEWS))
-    faults = {name for name in scope.faults if name not in (*LIGHT, "angles", "illumination")}
+    faults = {name for name in scope.faults if name not in (*LIGHT, "angles", "illumination", "cone")}
     scope = dataclasses.replace(scope, faults=faults, withheld=())
     touches = covered(plain.logs(False)[0].imag)
 
@@ -32,7 +32,7 @@ def likeliest_cause(recording: Recording, scope: Scope, angle_scale: float) -> s
         if scope.absorbing:
             scout.restart(scout.x + 0j)
         for _ in range(2):
-            scout.fit([f for f in possible_faults(tried) if f.name in faults], 3, 4)
+            scout.fit(possible_faults(tried, faults), 3, 4)
         return scout.misfit, scout_excess(scout)
 
     before, unexplained = misfits(plain)

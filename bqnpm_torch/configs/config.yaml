@@ -1,7 +1,7 @@
 defaults:
   - _self_
-  - data: simulated
   - model: lippmann_schwinger
+  - data: simulated
   - prior: tv
   - optimizer: bqnpm
   - override hydra/job_logging: none

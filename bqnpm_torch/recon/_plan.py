@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from bqnpm_torch.calibrate._border import border_light
-from bqnpm_torch.calibrate._instrument import Scope, calibrate, place, scout_excess
+from bqnpm_torch.calibrate._faults import possible_faults
+from bqnpm_torch.calibrate._instrument import Scope, calibrate, scout_excess
 from bqnpm_torch.calibrate._noise import background_residual
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.calibrate._report import describe
@@ -88,6 +89,10 @@ def preview(recording: Recording, scope: Scope) -> Tensor:
 def make_plan(recording: Recording, scope: Scope, settings: Settings, grid: Grid) -> Plan:
     found = calibrate(recording, scope)
     rough, count = found.scout, len(recording.views)
+    # From nothing again, so that data without a fault end as if none had been looked for.
+    rough.restart(torch.zeros_like(rough.x))
+    for _ in range(2):
+        rough.fit([], 1, 30)
     extent_m = np.multiply(_box(rough, grid, scope, 2 * _MARGIN), grid.voxel_size_m)
     fine = math.prod(extent_m / grid.voxel_size_m) <= _SMALL
     middle = coarse_grid(recording, extent_m, grid.voxel_size_m * (1 if fine else 2))
@@ -98,15 +103,9 @@ def make_plan(recording: Recording, scope: Scope, settings: Settings, grid: Grid
     scout.fit([], 1, 20)
     if settings.model.name not in ("born", "rytov"):
         scout.correct_model()
-    faults = found.faults
-    if recording.rotates and "focus" in scope.faults:
-        faults = _with_focus(scout, faults)
-    scout.fit(faults, 3, 10)
-    corrected, amounts = place(scout, faults)
-    moved = any(fault.remainder(amounts[fault.name]) for fault in faults)
-    if moved:
-        scout.recording = corrected
-        scout.look()
+    names = [fault.name for fault in found.faults]
+    scout.fit(faults := possible_faults(scout.recording, names, sharp=True), 3, 10)
+    corrected, amounts = scout.recording, scout.amounts(faults)
     scout.fit([], 2, 25)
 
     errors = {name: np.zeros(count) for name in corrected.errors}
@@ -128,13 +127,6 @@ def make_plan(recording: Recording, scope: Scope, settings: Settings, grid: Grid
         calibration=describe(corrected, amounts, found.precision, found.left_out),
     )
     return _probed(plan, corrected.only(np.flatnonzero(teaches)), settings, grid.voxel_size_m)
-
-
-def _with_focus(scout: Scout, faults: list[Any]) -> list[Any]:
-    from bqnpm_torch.calibrate._faults import possible_faults
-
-    names = {"focus", *(fault.name for fault in faults)}
-    return [fault for fault in possible_faults(scout.recording) if fault.name in names]
 
 
 def _box(scout: Scout, grid: Grid, scope: Scope, margin: int) -> tuple[int, ...]:
@@ -163,7 +155,8 @@ def _probed(plan: Plan, recording: Recording, settings: Settings, voxel_m: float
     residual = as_loss("phase" if few.stack.phase_only else "field").residual(predicted, measured)
     size = measured.abs().norm() / math.sqrt(len(views))
     noise = in_pupil(camera, background_residual(residual, predicted, valid) / size, views)
-    weight = shrinking_weight(x, math.hypot(noise, plan.excess))
+    # About half of the start's excess is due to its coarse voxels.
+    weight = shrinking_weight(x, math.hypot(noise, plan.excess / 2))
     _log.debug("noise %g excess %g weight %g box %s", noise, plan.excess, weight, plan.box)
     if settings.model.name != "auto":
         return dataclasses.replace(plan, weight=weight, model=settings.model.name)

@@ -38,7 +38,7 @@ _OPTIONS = (
     *("calibrate", "refine_focus", "axis_offset_px", "rotation_axis", "angle_scale"),
 )
 _OF_IMAGES = {"frames", "ramps", "offsets", "gains"}
-_OF_GEOMETRY = {"angles", "span", "roll", "illumination", "jitter", "drift", "axis"}
+_OF_GEOMETRY = {"angles", "span", "roll", "illumination", "cone", "jitter", "drift", "axis"}
 # Noise leaves a measured volume far less certain than the optimizer's tolerance.
 _SLACK = 20.0
 

@@ -1,3 +1,6 @@
+defaults:
+  - override /model@_global_.model: auto
+
 kind: measured
 path: null
 
@@ -34,4 +37,11 @@ shape: null  # Voxels along z, y, x; by default as wide as the images.
 voxel_size_m: null  # By default the pixel size.
 refine_focus: true
 min_index: null  # By default the medium's.
-final_passes: null  # Of the last stage; by default fewer on large volumes.
+final_passes: null  # By default until the volume settles.
+depth_m: null  # Along z, in place of shape.
+spacing_m: null  # The slices' thickness, for intensities.
+calibrate: true
+absorption: auto  # Or true, or false.
+axis_offset_px: null  # From the images' centre, if you know it.
+rotation_axis: "y"  # Or x.
+angle_scale: 1.0  # A factor on the angles: -1 reverses them.
