@@ -47,8 +47,7 @@ class MultiSlice(ScatteringModel):
             field = sweep.forward(strength)
             if keep and len(views) <= self.batch_size:
                 kept += [strength, field]
-            sources = camera.incident(views[places]).mul_(sweep.to_grid(field * strength))
-            part = camera.detect(sources, views[places])
+            part = camera._detect_relative(sweep.to_grid(field * strength), views[places])
             data = part.new_empty(len(views), *part.shape[1:]) if data is None else data
             data[places] = part
         assert data is not None
@@ -59,7 +58,7 @@ class MultiSlice(ScatteringModel):
         for i, (places, sweep) in enumerate(self._sweeps(views)):
             strength = kept[2 * i] if kept else sweep.strength(x)
             field = kept[2 * i + 1] if kept else sweep.forward(strength)
-            emitted = camera.emit(data[places], views[places]).mul_(camera.incident(views[places]))
+            emitted = camera._emit_relative(data[places], views[places])
             product = sweep.backward(strength, sweep.from_grid(emitted)).mul_(field)
             slope = sweep.slope(x)
             if not (x.is_complex() or slope.is_complex()):

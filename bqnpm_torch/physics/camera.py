@@ -94,6 +94,13 @@ class Camera(Acquisition):
         pupil = self._pupil(views)
         return self._transform_transposed(1j * pupil.weight * data, pupil)
 
+    def _detect_relative(self, sources: Tensor, views: Tensor) -> Tensor:
+        """:meth:`detect`, for sources that are divided by the incident wave."""
+        return self.detect(self.incident(views).mul_(sources), views)
+
+    def _emit_relative(self, data: Tensor, views: Tensor) -> Tensor:
+        return self.emit(data, views).mul_(self.incident(views))
+
     def from_pixels(self, images: Tensor, views: Tensor, focus_m: float | Tensor = 0.0) -> Tensor:
         """Return the data of images of ``u / u_in − 1`` taken ``focus_m`` behind the centre."""
         if images.shape != (expected := (len(views), *self.image_shape)):

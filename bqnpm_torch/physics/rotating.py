@@ -85,11 +85,28 @@ class RotatingSample(Camera):
         weight, seen, frequencies = self._ewald_caps(views)
         return self._sample_spectrum.transposed((weight * data)[seen][None], frequencies, real)[0]
 
+    def _detect_relative(self, sources: Tensor, views: Tensor) -> Tensor:
+        if self.wavenumber < math.pi:
+            return super()._detect_relative(sources, views)
+        # Voxels this coarse hold a far narrower band than the light has.
+        pupil = self._pupil(views)
+        samples = self._sample_spectrum(sources, self._transfer(pupil, views))
+        return 1j * pupil.weight * samples.view_as(pupil.weight)
+
+    def _emit_relative(self, data: Tensor, views: Tensor) -> Tensor:
+        if self.wavenumber < math.pi:
+            return super()._emit_relative(data, views)
+        pupil = self._pupil(views)
+        samples = (1j * pupil.weight * data).flatten(1)
+        return self._sample_spectrum.transposed(samples, self._transfer(pupil, views))
+
+    def _transfer(self, pupil: Pupil, views: Tensor) -> Tensor:
+        return pupil.vectors - self._incident_vectors(views)[:, None]
+
     def _ewald_caps(self, views: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         pupil = self._pupil(views)
         seen = pupil.weight > 0
-        transfer = pupil.vectors - self._incident_vectors(views)[:, None]
-        return 1j * pupil.weight, seen, transfer[seen.flatten(1)][None]
+        return 1j * pupil.weight, seen, self._transfer(pupil, views)[seen.flatten(1)][None]
 
     def _transform(self, sources: Tensor, pupil: Pupil) -> Tensor:
         return self._source_spectrum(sources, pupil.vectors).view_as(pupil.axial)
