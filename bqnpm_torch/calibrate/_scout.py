@@ -25,6 +25,8 @@ _DUAL_STEPS = 5
 _MARGIN = 2
 # Multiple scattering that changes the data by more than this share is no small correction.
 _MOST_DEFECT = 0.5
+# Voxels times views.
+_CHEAP_SWEEPS, _FEW_VIEWS = 2e6, 4
 
 
 class Scout:
@@ -88,13 +90,19 @@ class Scout:
 
     def correct_model(self) -> None:
         """Take from the data what the multi-slice model adds to Rytov's, for the present volume."""
-        camera = self.recording.camera(self.grid, binning=self.binning)
-        window = self.recording.window(camera, self._plane_m + self.recording.focus_m)
-        views = torch.arange(camera.n_views, device=camera.device)
-        full, linear = (window(model(camera)(self.x), views) for model in (MultiSlice, Rytov))
-        defect = ((1 + full) / linear.exp()).log()
-        small = _flat(defect).norm() < _MOST_DEFECT * _flat(linear).norm()
-        self._defect = defect if small else torch.zeros_like(defect)
+        recording, self._defect = self.recording, torch.zeros_like(self._logs)
+        camera = recording.camera(self.grid, binning=self.binning)
+        window = recording.window(camera, self._plane_m + recording.focus_m)
+        # A few views first, where all would take long: the correction may not matter.
+        large = self.x.numel() * camera.n_views > _CHEAP_SWEEPS
+        for count in [_FEW_VIEWS] * large + [camera.n_views]:
+            views = torch.as_tensor(recording.spread(count), device=camera.device)
+            full, linear = (window(m(camera)(self.x, views), views) for m in (MultiSlice, Rytov))
+            defect = ((1 + full) / linear.exp()).log()
+            defect = 1j * defect.imag if recording.stack.phase_only else defect
+            if not self.misfit / 3 < _flat(defect).norm() / _flat(linear).norm() < _MOST_DEFECT:
+                return
+        self._defect = defect
 
     def fit(self, faults: Sequence[Fault], iterations: int, steps: int) -> None:
         """Iterate, with the errors' effect linearised about the present volume."""

@@ -8,7 +8,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 loss: null  # field or phase; by default it follows from the data.
-smoothing: 1.0  # A factor on the prior's weight.
+smoothing: 1.0  # A factor on the prior's weight; auto chooses it by withheld views.
 holdout: 0.0  # The share of the views, or a list of them, to leave out and predict.
 max_passes: 100  # Over the views, per stage.
 max_iterations: null  # Per stage, in place of max_passes.

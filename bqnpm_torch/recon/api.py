@@ -1,6 +1,7 @@
 """From data to a volume in one call."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +10,7 @@ from bqnpm_torch.data import AntennaScan, FieldStack, Simulation, read_fields
 from bqnpm_torch.data._readers.fields import _OPTIONS as _READING
 from bqnpm_torch.errors import InputError
 from bqnpm_torch.recon import measured, microwave, simulated
+from bqnpm_torch.recon._smoothing import solve_with_best_smoothing
 from bqnpm_torch.recon.loop import solve
 from bqnpm_torch.recon.options import RunOptions
 from bqnpm_torch.recon.problem import Problem
@@ -32,7 +34,8 @@ def reconstruct(
         data: A path is opened with :func:`~bqnpm_torch.data.read_fields`.
         **options: Any attribute of :class:`Settings` or :class:`RunOptions`; the keywords of
             :func:`measured_problem` or :func:`antenna_problem`; and with a path, those of
-            ``read_fields``.
+            ``read_fields``. ``smoothing="auto"`` chooses the weight by trial runs, in which
+            the views of ``holdout``, or else 15% of them, are withheld.
     """
     is_path = isinstance(data, str | os.PathLike)
     kind = FieldStack if is_path else next((k for k in _POSERS if isinstance(data, k)), None)
@@ -46,7 +49,12 @@ def reconstruct(
     if unknown := [name for name in options if name not in known]:
         raise InputError(f"unknown option {', '.join(unknown)}; choose from {', '.join(known)}")
     shared, run, posing, reading = ({n: options[n] for n in o if n in options} for o in owners)
+    if search := shared.get("smoothing") == "auto":
+        shared["smoothing"] = 1.0
     settings, run_options = Settings(**shared), RunOptions(**run)
     if isinstance(data, str | os.PathLike):
         data = read_fields(data, **reading)
+    if search:
+        posed = functools.partial(pose, data, **posing)
+        return solve_with_best_smoothing(posed, settings, run_options)
     return solve(pose(data, settings, **posing), run_options)
