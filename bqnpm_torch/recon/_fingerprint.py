@@ -15,6 +15,7 @@ from bqnpm_torch.recon.problem import Stage
 ACCURACY = ("tol", "prox_tol", "prox_max_iter")
 # Another device rounds differently, by less than this share.
 _TOLERANCE = 1e-4
+_ROUNDED_WEIGHT = 0.03
 
 
 def fingerprint(stage: Stage, optimizer: ProximalOptimizer) -> dict[str, Any]:
@@ -63,6 +64,13 @@ def check_same(saved: dict[str, Any] | None, current: dict[str, Any]) -> None:
             if not (numbers and math.isclose(was, now or 0.0, rel_tol=_TOLERANCE)):
                 was, now = ("an array" if isinstance(v, list) else repr(v) for v in (was, now))
                 raise InputError(f"cannot resume: {name} was {was}, and is now {now}")
+
+
+def keep_weight(saved: dict[str, Any] | None, stage: Stage) -> None:
+    """Version 1 derived its weight anew on resuming, from sums that now round otherwise."""
+    was, prior = (saved or {}).get("the prior's weight"), stage.prior
+    if prior is not None and was and math.isclose(was, prior.weight, rel_tol=_ROUNDED_WEIGHT):
+        prior.weight = was
 
 
 def _plain(value: Any) -> Any:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from bqnpm_torch.errors import ConvergenceWarning, DataWarning, InputError
 from bqnpm_torch.optim import BQNPM
-from bqnpm_torch.recon._fingerprint import ACCURACY, check_same, fingerprint
+from bqnpm_torch.recon._fingerprint import ACCURACY, check_same, fingerprint, keep_weight
 from bqnpm_torch.recon._objective import Objective
 from bqnpm_torch.recon._outcome import outcome
 from bqnpm_torch.recon._watch import Watch
@@ -106,6 +106,8 @@ class _Run:
         state = self.state
         stage = self.stage = self.problem.stages[state.stage](state.previous, dict(state.notes))
         state.notes = state.notes | {k: v for k, v in stage.notes.items() if k.startswith("_")}
+        if state.begun_in == 1:
+            keep_weight(state.fingerprint, stage)
         reals = (*stage.start.shape, 1 + stage.start.is_complex())
         self.n_subsets = self._count_subsets(reals, len(stage._fitted))
         self.x = stage.start.detach().clone().requires_grad_()
