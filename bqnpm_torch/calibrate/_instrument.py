@@ -31,7 +31,9 @@ _LEAST_ABSORPTION = 0.015
 # A first estimate replaces what is stated if it leaves less than this share of the misfit.
 _BETTER = 0.8
 # An outlier's residual exceeds so many times the usual one, and this share of the signal.
-_OUTLYING_VIEW, _OUTLYING_PIXEL, _OUTLYING_SHARE = 3.0, 7.0, 0.15
+_OUTLYING_VIEW, _OUTLYING_PIXEL, _OUTLYING_SHARE = 3.0, 6.0, 0.12
+# A spot that shows in this share of the frames is taken to be in all.
+_FIXED_SPOT = 0.3
 
 
 @dataclass(frozen=True)
@@ -86,12 +88,13 @@ def calibrate(recording: Recording, scope: Scope) -> Calibration:
     precision = _frames.precision(guesses[-1].fields())
     scouts = [first_scout(guess, scope, precision, touches) for guess in guesses]
     scout = min(scouts, key=lambda s: s.misfit * (_BETTER if s is scouts[0] else 1))
+    guess = guesses[scouts.index(scout)]
     if len(scouts) > 1 and scout is scouts[0]:  # Light and sample cannot be told apart here.
         scope = _without(scope, LIGHT)
     faults = _refine(scout, scope)
     if "frames" in scope.faults and (outlying := _outlying_views(scout)).any():
         precision = precision[~outlying]
-        recording = _leave(scout.recording, outlying, "unlike the others", left_out)
+        recording = _leave(guess, outlying, "unlike the others", left_out)
         scout = first_scout(recording, scope, precision, touches)
         faults = _refine(scout, scope)
     return Calibration(scout, faults, precision, left_out)
@@ -139,8 +142,7 @@ def _refine(scout: Scout, scope: Scope) -> list[Fault]:
     scout.fit(faults, 2, 4)
     if abs(scout.refocused_m) > scout.recording.stack.wavelength_m:
         scout.look()
-    if "frames" in scope.faults:
-        _distrust_outliers(scout)
+    spotted = "frames" in scope.faults and _distrust_outliers(scout)
     if scope.absorbing is not False:
         scout.restart(scout.x + 0j)
     scout.correct_model()
@@ -148,21 +150,24 @@ def _refine(scout: Scout, scope: Scope) -> list[Fault]:
     faults = _significant(scout, faults)
     if scope.absorbing is None and not _absorbs(scout):
         scout.restart(scout.x.real.contiguous())
-    if all(fault.name == "focus" for fault in faults):
+    if all(fault.name == "focus" for fault in faults) and not spotted:
         return faults
-    for _ in range(2):
+    for again in True, False:
         scout.fit(faults, 3, 4)
+        if again:
+            scout.correct_model()
         if "frames" in scope.faults:
             _distrust_outliers(scout)
-    return _significant(scout, faults)
+    return _significant(scout, faults, scout_excess(scout))
 
 
-def _significant(scout: Scout, faults: list[Fault]) -> list[Fault]:
+def _significant(scout: Scout, faults: list[Fault], doubt: float = 0.0) -> list[Fault]:
+    """Drop the faults that explain little, or less than the share of the data that is in doubt."""
     count = len(scout.recording.views)
-    noise = scout.misfit**2 / scout.residual.numel() / 2 * _BEYOND_NOISE
+    noise = scout.misfit**2 / scout.count_data() * _BEYOND_NOISE
     for fault in [fault for fault in faults if fault.name != "focus"]:
         rest = [other for other in faults if other is not fault]
-        least = _LEAST.get(fault.name, _LEAST_GEOMETRY)
+        least = max(doubt, _LEAST.get(fault.name, _LEAST_GEOMETRY))
         chance = noise * (fault.matrix(count).shape[1] + 3)
         gain = scout.explained(faults) - scout.explained(rest)
         size = math.sqrt(np.square(scout.amounts(faults)[fault.name]).mean())
@@ -176,11 +181,11 @@ def _significant(scout: Scout, faults: list[Fault]) -> list[Fault]:
 def _absorbs(scout: Scout) -> bool:
     """Noise and the model's error put a little extinction everywhere."""
     share = float(scout.x.imag.sum() / scout.x.real.abs().sum())
-    chance = 10 * scout.misfit / math.sqrt(scout.residual.numel())
+    chance = 10 * scout.misfit / math.sqrt(scout.count_data())
     return share > _LEAST_ABSORPTION + chance
 
 
-def _distrust_outliers(scout: Scout) -> None:
+def _distrust_outliers(scout: Scout) -> bool:
     """Mask the spots that no volume explains: dust, and phases that failed to unwrap."""
     size, recording = scout.residual.abs().cpu().numpy(), scout.recording
     flat = size.reshape(len(size), -1)
@@ -189,11 +194,13 @@ def _distrust_outliers(scout: Scout) -> None:
     limit = np.maximum(_OUTLYING_PIXEL * usual, _OUTLYING_SHARE * peak)
     spots = (flat > limit[:, None]).reshape(size.shape)
     if spots.any():
+        spots |= spots.mean(0) > _FIXED_SPOT
         spots = ndimage.maximum_filter(spots, [1, *[3] * (size.ndim - 1)])
         scout.trust = scout.trust * torch.as_tensor(~spots, device=scout.trust.device)
         mask = np.ones(recording.stack.field.shape, bool)
         mask[recording.views] = ~unbin_mask(spots, recording.pixels, scout.binning)
         scout.recording = recording.but(mask=_both(recording.mask, mask))
+    return bool(spots.any())
 
 
 def _outlying_views(scout: Scout) -> np.ndarray:
@@ -211,8 +218,9 @@ def _check_sign(recording: Recording, logs: np.ndarray, scope: Scope) -> None:
     stack = recording.stack
     if not _norm(logs):
         raise InputError("view 0 shows no scattered field; is it a background image?")
-    phase = logs.imag
-    if scope.lowest_index == stack.medium_index and np.sum(phase**3) < -0.2 * np.sum(abs(phase**3)):
+    cubes = logs.imag.reshape(len(logs), -1).astype(float) ** 3
+    skew = np.median(cubes.sum(1) / (abs(cubes).sum(1) + 1e-300))
+    if scope.lowest_index == stack.medium_index and skew < -0.2:
         remedy = "set conjugate=true for fields in the exp(+iωt) convention"
         if stack.origin is not None and stack.origin.conjugated:
             remedy = "unset conjugate, as the fields were right without it"

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from bqnpm_torch.calibrate._faults import Fault, LeastSquares, as_errors, columns_of
 from bqnpm_torch.calibrate._motion import as_fault, motions
-from bqnpm_torch.calibrate._recording import Recording
+from bqnpm_torch.calibrate._recording import Recording, to_data
 from bqnpm_torch.calibrate._scale import bin_images, support
 from bqnpm_torch.calibrate._weight import shrinking_weight
 from bqnpm_torch.physics import Grid, MultiSlice, Rytov
 from bqnpm_torch.physics._normal import BornNormal
+from bqnpm_torch.physics._numerics.tensors import crop
 from bqnpm_torch.prox import Box, LowRankMetric, TotalVariation, weighted_prox
 
 # The steps of the finite differences: in radians, and in binned pixels.
@@ -88,16 +89,31 @@ class Scout:
         """How far the focus has moved since the fields were last refocused."""
         return 0.0 if self.recording.stack.phase_only else self._plane_m + self.recording.focus_m
 
+    def count_data(self) -> float:
+        """Return how many independent real numbers the data hold inside the pupil."""
+        camera = self.recording.camera(self.grid, binning=self.binning)
+        seen = camera._pupil(torch.zeros(1, dtype=torch.long, device=camera.device)).weight
+        share = max(1, int(seen.count_nonzero())) / math.prod(camera.image_shape)
+        return share * self._logs.numel() * (1 if self.recording.stack.phase_only else 2)
+
     def correct_model(self) -> None:
-        """Take from the data what the multi-slice model adds to Rytov's, for the present volume."""
+        """Take from the data what Rytov's model misses of the present volume.
+
+        That is multiple scattering, and the light that was lost before the fields were refocused.
+        """
         recording, self._defect = self.recording, torch.zeros_like(self._logs)
         camera = recording.camera(self.grid, binning=self.binning)
         window = recording.window(camera, self._plane_m + recording.focus_m)
+        measured = recording.window(camera, recording.focus_m)
         # A few views first, where all would take long: the correction may not matter.
         large = self.x.numel() * camera.n_views > _CHEAP_SWEEPS
         for count in [_FEW_VIEWS] * large + [camera.n_views]:
             views = torch.as_tensor(recording.spread(count), device=camera.device)
-            full, linear = (window(m(camera)(self.x, views), views) for m in (MultiSlice, Rytov))
+            linear = window(Rytov(camera)(self.x, views), views)
+            full = measured(MultiSlice(camera)(self.x, views), views)
+            if self._plane_m:
+                data = to_data(camera, full.cpu().numpy(), views, -self._plane_m)
+                full = crop(camera.to_pixels(data, views), window.shape)
             defect = ((1 + full) / linear.exp()).log()
             defect = 1j * defect.imag if recording.stack.phase_only else defect
             if not self.misfit / 3 < _flat(defect).norm() / _flat(linear).norm() < _MOST_DEFECT:

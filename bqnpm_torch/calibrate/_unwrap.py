@@ -4,12 +4,21 @@ import math
 
 import numpy as np
 import torch
+from scipy import ndimage
 
 from bqnpm_torch.data import phase as general
 from bqnpm_torch.data._pixels import border
 
 # Most of the border shows the medium, or else its lowest part comes nearest to it.
 _BORDER_QUANTILE = 0.25
+
+
+def _past_spikes(field: np.ndarray, phase: np.ndarray) -> np.ndarray:
+    """A wild pixel can add a turn to the rest of a row. Follow a smoothed wave where it adds none."""
+    guide = np.unwrap(np.angle(ndimage.uniform_filter1d(field / np.abs(field), 5, mode="nearest")))
+    guided = phase + math.tau * np.round((guide - phase) / math.tau)
+    fewer = np.abs(guided[:, -1] - guided[:, 0]) < np.abs(phase[:, -1] - phase[:, 0]) - math.pi
+    return np.where(fewer[:, None], guided, phase).astype(phase.dtype)
 
 
 def complex_phase(field: np.ndarray) -> np.ndarray:
@@ -20,7 +29,9 @@ def complex_phase(field: np.ndarray) -> np.ndarray:
     first = planes[..., :1]
     turns += (first.diff(dim=1, prepend=first[:, :1]) / math.tau).round_().cumsum_(1)
     phase = (planes - math.tau * turns).view(waves.shape).numpy()
-    if phase.ndim == 3 and phase.shape[1] > 1:
+    if phase.ndim == 2:
+        phase = _past_spikes(field, phase)
+    elif phase.shape[1] > 1:
         torn = np.abs(np.diff(phase, axis=1)).max((1, 2)) > 1.001 * math.pi
         if torn.any():
             phase[torn] = general.complex_phase(field[torn]).imag

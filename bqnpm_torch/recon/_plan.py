@@ -101,8 +101,7 @@ def make_plan(recording: Recording, scope: Scope, settings: Settings, grid: Grid
     scout.restart(resample(rough.x, rough.grid, middle))
     scout.misfit = rough.misfit
     scout.fit([], 1, 20)
-    if settings.model.name not in ("born", "rytov"):
-        scout.correct_model()
+    scout.correct_model()
     names = [fault.name for fault in found.faults]
     scout.fit(faults := possible_faults(scout.recording, names, sharp=True), 3, 10)
     corrected, amounts = scout.recording, scout.amounts(faults)
@@ -153,7 +152,8 @@ def _probed(plan: Plan, recording: Recording, settings: Settings, voxel_m: float
     measured = torch.as_tensor(few.fields() - 1).to(predicted)
     valid = None if few.valid is None else torch.as_tensor(few.valid, device=camera.device)
     residual = as_loss("phase" if few.stack.phase_only else "field").residual(predicted, measured)
-    size = measured.abs().norm() / math.sqrt(len(views))
+    root = plan.precision[few.views].sqrt().to(measured.real).view(-1, *[1] * len(few.pixels))
+    residual, size = root * residual, (root * measured).abs().norm() / math.sqrt(len(views))
     noise = in_pupil(camera, background_residual(residual, predicted, valid) / size, views)
     # About half of the start's excess is due to its coarse voxels.
     weight = shrinking_weight(x, math.hypot(noise, plan.excess / 2))

@@ -129,7 +129,7 @@ def test_bad_options_are_named(options, cause):
 
 def test_a_resumed_run_ends_like_an_unbroken_one(tmp_path):
     def crash(step):
-        if step.stage == 2:
+        if step.iteration == 7:
             raise RuntimeError("killed")
 
     stack = Scene().stack(focus_m=2 * UNIT_M)

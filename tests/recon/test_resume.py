@@ -30,7 +30,7 @@ def folder(tmp_path_factory):
         ({"field": 1 + (STACK.field - 1) * np.exp(0.05j)}, {}, "phase"),
         ({"mask": np.arange(24) > 0}, {}, "mask|checksum"),
         ({"focus_m": 0.9 * STACK.focus_m}, {}, "focus"),
-        ({"phase_only": True}, {}, "checksum|loss"),
+        ({"phase_only": True}, {}, "checksum|loss|absorption"),
         ({}, {"min_index": 1.3}, "lower bound"),
         ({}, {"prior": partial(TotalVariation, isotropic=False)}, "isotropic"),
         ({}, {"prior": partial(TotalVariation, spacing=(2, 1))}, "spacing"),
