@@ -42,12 +42,14 @@ class Fault:
         return sparse.csr_array(self.pattern.reshape(-1, self.pattern.shape[-1]))
 
 
-def possible_faults(recording: Recording, names: Collection[str], sharp: bool = False) -> list[Fault]:
+def possible_faults(
+    recording: Recording, names: Collection[str], sharp: bool = False
+) -> list[Fault]:
     """Return those of ``names`` that such data can have, those that others can mimic first.
 
     Args:
-        sharp: Whether the images are fine enough to tell a displaced, rotating sample, whose focus changes
-            from view to view, from frames that happen to shift as if it were.
+        sharp: Whether the images are fine enough to tell a displaced, rotating sample, whose focus
+            changes from view to view, from frames that happen to shift as if it were.
     """
     stack, axes, count = recording.stack, recording.axes, len(recording.views)
     shifts, width = tuple(f"shift_{axis}" for axis in axes), max(recording.pixels)

@@ -1,8 +1,9 @@
 """Calibration: from a stack of fields to the errors of the instrument that took it."""
 
-import math, os
+import logging
+import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -10,13 +11,22 @@ from scipy import ndimage
 
 from bqnpm_torch.calibrate import _frames
 from bqnpm_torch.calibrate._border import border_level, border_light, centroid_shifts, covered
-from bqnpm_torch.calibrate._faults import LIGHT, SHIFTS, Fault, columns_of, possible_faults, translations
+from bqnpm_torch.calibrate._faults import (
+    LIGHT,
+    SHIFTS,
+    Fault,
+    columns_of,
+    possible_faults,
+    translations,
+)
 from bqnpm_torch.calibrate._focus import flattest_focus
 from bqnpm_torch.calibrate._noise import background_residual, excess
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.calibrate._scale import bin_images, coarse_grid, unbin_mask
 from bqnpm_torch.calibrate._scout import Scout
 from bqnpm_torch.errors import InputError
+
+_log = logging.getLogger(__name__)
 
 _SCOUT_VOXELS = {2: 72**2, 3: 32**3}
 # How much wider the volume is for a sample that reaches the images' border.
@@ -57,10 +67,12 @@ class Scope:
 
 @dataclass(frozen=True)
 class Calibration:
-    """Attributes:
-    scout: With the corrected recording and a coarse volume.
-    faults: Those that were found.
-    left_out: The reason, by the view's place in the stack.
+    """What was found.
+
+    Attributes:
+        scout: With the corrected recording and a coarse volume.
+        precision: Of each view in use.
+        left_out: The reason, by the view's place in the stack.
     """
 
     scout: Scout
@@ -171,7 +183,7 @@ def _significant(scout: Scout, faults: list[Fault], doubt: float = 0.0) -> list[
         chance = noise * (fault.matrix(count).shape[1] + 3)
         gain = scout.explained(faults) - scout.explained(rest)
         size = math.sqrt(np.square(scout.amounts(faults)[fault.name]).mean())
-        if os.environ.get("G"): print(fault.name, f"{size:.3f}({100*max(gain,0)**.5:.1f})", end=" ")
+        _log.debug("%s: size %.3g, explains %.1f%%", fault.name, size, 100 * max(gain, 0) ** 0.5)
         if gain < least**2 + chance or size < fault.least:
             faults = rest
             scout.settle(faults)
@@ -256,7 +268,7 @@ def _teaches(recording: Recording, scope: Scope) -> np.ndarray:
 
 
 def _without(scope: Scope, names: Collection[str]) -> Scope:
-    return Scope(**vars(scope) | {"faults": {n for n in scope.faults if n not in names}})
+    return replace(scope, faults={name for name in scope.faults if name not in names})
 
 
 def _both(mask: np.ndarray | None, other: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ _BORDER_QUANTILE = 0.25
 
 
 def _past_spikes(field: np.ndarray, phase: np.ndarray) -> np.ndarray:
-    """A wild pixel can add a turn to the rest of a row. Follow a smoothed wave where it adds none."""
+    """A wild pixel can add a turn to the rest of a row. Follow a smoothed wave past it."""
     guide = np.unwrap(np.angle(ndimage.uniform_filter1d(field / np.abs(field), 5, mode="nearest")))
     guided = phase + math.tau * np.round((guide - phase) / math.tau)
     fewer = np.abs(guided[:, -1] - guided[:, 0]) < np.abs(phase[:, -1] - phase[:, 0]) - math.pi

@@ -23,7 +23,9 @@ def likeliest_cause(recording: Recording, scope: Scope, angle_scale: float) -> s
     """Return a sentence on the mistake whose mending fits far better, if there is one."""
     light = {name: values for name, values in recording.errors.items() if name in _OF_LIGHT}
     plain = recording.but(errors=light).only(recording.spread(_MOST_VIEWS))
-    faults = {name for name in scope.faults if name not in (*LIGHT, "angles", "illumination", "cone")}
+    faults = {
+        name for name in scope.faults if name not in (*LIGHT, "angles", "illumination", "cone")
+    }
     scope = dataclasses.replace(scope, faults=faults, withheld=())
     touches = covered(plain.logs(False)[0].imag)
 

@@ -14,8 +14,10 @@ from bqnpm_torch.physics._normal import BornNormal
 from bqnpm_torch.physics.model import _acquisition_of
 
 
-def born_hessian(misfit: Misfit) -> Hessian | None:
+def born_hessian(misfit: Misfit, views: Sequence[int] | None = None) -> Hessian | None:
     """Return a model of the subsets' Hessians, or nothing without a camera or for another loss.
+
+    The subsets take turns at the fitted ``views``, by default all.
 
     It ignores the mask and the window, and that the phase loss sees only a part of the field. All
     three overstate the curvature, which is safe.
@@ -24,6 +26,7 @@ def born_hessian(misfit: Misfit) -> Hessian | None:
     if not isinstance(camera, Camera) or type(misfit.loss) not in (FieldLoss, PhaseLoss):
         return None
     weights = misfit.weights
+    fitted = list(range(len(weights)) if views is None else views)
     if misfit.window is not None:  # A sum over pixels, and not over their Fourier coefficients.
         weights = weights * math.prod(camera.image_shape)
 
@@ -32,7 +35,8 @@ def born_hessian(misfit: Misfit) -> Hessian | None:
         return BornNormal(camera, weights, absorbing)
 
     def hessian(v: Tensor, counts: Sequence[int]) -> Tensor:
-        of_views = torch.tensor(counts, device="cpu").repeat(len(weights))[: len(weights)]
-        return normal(v.is_complex())(v, of_views).mul_(len(counts) / len(weights))
+        of_views = torch.zeros(len(weights), dtype=torch.long, device="cpu")
+        of_views[fitted] = torch.tensor(counts, device="cpu").repeat(len(fitted))[: len(fitted)]
+        return normal(v.is_complex())(v, of_views).mul_(len(counts) / len(fitted))
 
     return hessian

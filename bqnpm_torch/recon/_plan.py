@@ -145,7 +145,9 @@ def _box(scout: Scout, grid: Grid, scope: Scope, margin: int) -> tuple[int, ...]
 def _probed(plan: Plan, recording: Recording, settings: Settings, voxel_m: float) -> Plan:
     """Add the weight and the model, from a few views of the start at full resolution."""
     box = Grid(plan.box, voxel_m)
-    few = recording.only(recording.spread(min(16, 1 + _PROBED_PIXELS // math.prod(recording.pixels))))
+    few = recording.only(
+        recording.spread(min(16, 1 + _PROBED_PIXELS // math.prod(recording.pixels)))
+    )
     camera, x = few.camera(box), plan.start_on(box, recording.device)
     views = torch.arange(camera.n_views, device=camera.device)
     predicted = few.window(camera, few.focus_m)(MultiSlice(camera)(x), views)
@@ -157,7 +159,7 @@ def _probed(plan: Plan, recording: Recording, settings: Settings, voxel_m: float
     noise = in_pupil(camera, background_residual(residual, predicted, valid) / size, views)
     # About half of the start's excess is due to its coarse voxels.
     weight = shrinking_weight(x, math.hypot(noise, plan.excess / 2))
-    _log.debug("noise %g excess %g weight %g box %s", noise, plan.excess, weight, plan.box)
+    _log.debug("Noise %.3g, excess %.3g, weight %.3g, box %s", noise, plan.excess, weight, plan.box)
     if settings.model.name != "auto":
         return dataclasses.replace(plan, weight=weight, model=settings.model.name)
     error = _sweep_error(recording, box, x, settings)

@@ -55,8 +55,10 @@ def make_stage(
     tighten = functools.partial(settings.model.set_tolerance, misfit.model)
     prior = settings.make_prior(weight)
     details.setdefault("withheld", settings._withheld(len(misfit.weights)))
-    details.setdefault("hessian", born_hessian(misfit))
-    return Stage(misfit=misfit, start=start, prior=prior, tighten=tighten, **details)
+    stage = Stage(misfit=misfit, start=start, prior=prior, tighten=tighten, **details)
+    if "hessian" not in details:
+        stage.hessian = born_hessian(misfit, stage._fitted)
+    return stage
 
 
 def _check_same(own: Acquisition, needed: Acquisition) -> None:

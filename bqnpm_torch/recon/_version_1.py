@@ -102,7 +102,9 @@ class _Stages:
             self.settings,
             misfit,
             x,
-            shrinking_weight(x, in_pupil(camera, misfit._relative_residual(predicted, probes), probes)),
+            shrinking_weight(
+                x, in_pupil(camera, misfit._relative_residual(predicted, probes), probes)
+            ),
             constraint=Box(self._lowest_potential(camera), None),
             max_passes=passes,
             notes={"focus_m": float(focus_m)},

@@ -22,6 +22,7 @@ from bqnpm_torch.physics.grid import check_positive
 from bqnpm_torch.physics.model import _acquisition_of, _predicts_logs
 from bqnpm_torch.prox import Box
 from bqnpm_torch.recon._fingerprint import check_same
+from bqnpm_torch.recon._intensity import intensity_problem
 from bqnpm_torch.recon._layout import plan_grid
 from bqnpm_torch.recon._plan import Plan, make_plan, preview
 from bqnpm_torch.recon._review import review
@@ -50,7 +51,7 @@ def measured_problem(
     shape: tuple[int, ...] | None = None,
     voxel_size_m: float | None = None,
     depth_m: float | None = None,
-    spacing_m: Any = None,
+    spacing_m: float | None = None,
     refine_focus: bool = True,
     min_index: float | None = None,
     final_passes: float | None = None,
@@ -90,7 +91,11 @@ def measured_problem(
         raise InputError(f"absorption must be auto, true or false, got {absorption!r}")
     stack = _scaled(stack, angle_scale)
     if stack.intensity is not None:
-        raise InputError("these data are intensities, and only fields can be reconstructed")
+        sizes: dict[str, Any] = {"shape": shape, "voxel_size_m": voxel_size_m, "depth_m": depth_m}
+        sizes |= {"spacing_m": spacing_m, "min_index": min_index, "final_passes": final_passes}
+        return intensity_problem(
+            stack, settings, calibrate=calibrate, absorption=absorption, **sizes
+        )
     if spacing_m is not None:
         raise InputError("spacing_m is for intensities; fields have cubic voxels of voxel_size_m")
     if isinstance(settings._make_loss("field"), PhaseLoss):
@@ -157,7 +162,7 @@ class _Posed:
         plan = Plan(**notes.get("_plan") or Ranks().from_leader(lambda: vars(make())))
         recording, box = plan.corrected(self.recording), Grid(plan.box, self.grid.voxel_size_m)
         camera = recording.camera(box)
-        named = {"name": plan.model} if settings.model.name == "auto" else {}
+        named: dict[str, Any] = {"name": plan.model} if settings.model.name == "auto" else {}
         model = dataclasses.replace(settings.model, **named).build(camera)
         if _predicts_logs(model):
             images, plane_m = recording.logs()

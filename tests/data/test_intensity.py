@@ -19,7 +19,6 @@ from bqnpm_torch.data import (
     select_views,
     write_fields,
 )
-from bqnpm_torch.recon import measured_problem
 from tests.data.samples import AMPLITUDE, ANGLES, FIELD, OPTICS, SETUP, matlab_v73
 
 INTENSITY = AMPLITUDE**2
@@ -183,10 +182,3 @@ def test_reads_the_published_algae(outside_data):
     beams = [[float(row[axis]) for axis in "zyx"] for row in rows]
     np.testing.assert_allclose(stack.illumination, beams, atol=1e-5)
     assert stack.origin.warnings == ()
-
-
-def test_intensities_are_not_reconstructed_as_if_they_were_fields():
-    optics = {"wavelength_m": 5e-7, "pixel_size_m": 1e-7, "medium_index": 1.33}
-    stack = FieldStack(intensity=np.ones((2, 8)), rotation_rad=np.array([0, 0.5]), **optics)
-    with pytest.raises(InputError, match="intensities"):
-        measured_problem(stack)
