@@ -31,10 +31,11 @@ _log = logging.getLogger(__name__)
 
 # The last stage's work, in voxels times view gradients.
 _BUDGET = 3e8
-_FEWEST_PASSES, _MOST_PASSES = 3, 50
-_ROUGH_PASSES = 2
+_FEWEST_PASSES, _MOST_PASSES = 1, 50
+_ROUGH_PASSES, _PASSES = 2, 3
 _AMPLE_PASSES = 8
-_CALIBRATIONS = 3
+# So many view gradients tell whether the sample absorbs.
+_TRIAL_VIEWS = 48
 _PROBES = 8
 _CLEAR_SHARE, _MOST_CUT = 0.3, 0.1
 # The sample absorbs if allowing for that leaves less than this share of the loss.
@@ -73,7 +74,7 @@ def intensity_problem(
     leds = first_look(stack, withheld, calibrate)
     if not (fitted := set(leds.used) - set(withheld)):
         raise InputError(f"no LED that is fitted lights the pupil of na={stack.na:g}; check both")
-    affordable = round(_BUDGET / math.prod(fine.grid.shape) / len(fitted))
+    affordable = int(_BUDGET / math.prod(fine.grid.shape) / len(fitted))
     affordable = min(max(_FEWEST_PASSES, affordable), _MOST_PASSES)
     final_passes = affordable if final_passes is None else final_passes
     check_positive(final_passes=final_passes)
@@ -84,13 +85,14 @@ def intensity_problem(
     coarse, noise = fine.coarse(stack), noise_level(stack, leds, sorted(fitted))
     stages = _Stages(stack, settings, name, fine, coarse, leds, withheld, min_index, noise)
     kinds = (False, True) if absorption == "auto" else (bool(absorption),)
-    builders: list[Any] = [functools.partial(stages.begin, kind) for kind in kinds]
+    ample = affordable >= _AMPLE_PASSES
+    trial = min(_ROUGH_PASSES, math.ceil(_TRIAL_VIEWS / len(fitted)))
+    builders: list[Any] = [functools.partial(stages.begin, kind, trial) for kind in kinds]
+    # Each round: its slices, its passes, and whether the LEDs are calibrated before it.
     rounds: list[tuple[Slices, float, bool]]
-    rounds = [(coarse, _ROUGH_PASSES, calibrate)] * (_CALIBRATIONS - 1 if calibrate else 1)
-    if affordable >= _AMPLE_PASSES:
-        rounds += [(fine, 3, calibrate)] * 2 + [(fine, final_passes, calibrate)]
-    else:
-        rounds += [(fine, final_passes, calibrate)]
+    rounds = [(coarse, _ROUGH_PASSES, calibrate and trial == _ROUGH_PASSES)]
+    rounds += [(coarse, _PASSES, calibrate)] + [(fine, _PASSES, calibrate)] * 2 * ample
+    rounds += [(fine, final_passes, calibrate)]
     builders += [functools.partial(stages.go_on, i, *plan) for i, plan in enumerate(rounds)]
     volumes = 20 * math.prod(fine.grid.shape) * (absorption is not False)
     return Problem(
@@ -139,12 +141,12 @@ class _Stages:
     noise: float
 
     @torch.no_grad()
-    def begin(self, absorbs: bool, real: Tensor | None, notes: dict[str, Any]) -> Stage:
+    def begin(self, absorbs: bool, passes: int, real: Tensor | None, _: dict[str, Any]) -> Stage:
         """Start from nothing; keep the ``real`` volume of the stage before, to compare with."""
         dtype = self.settings.dtype.to_complex() if absorbs else self.settings.dtype
         x = torch.zeros(self.coarse.grid.shape, dtype=dtype, device=self.settings.device)
         kept = {"_leds": self.stated.saved(), "_real": real}
-        return self._stage(self.coarse, self.stated, x, _ROUGH_PASSES, kept)
+        return self._stage(self.coarse, self.stated, x, passes, kept)
 
     @torch.no_grad()
     def go_on(

@@ -8,7 +8,6 @@ from typing import Self
 
 import numpy as np
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 
 from bqnpm_torch.calibrate._leds import rim_of
@@ -17,6 +16,7 @@ from bqnpm_torch.errors import InputError
 from bqnpm_torch.losses._rim import RINGING, RimWindow
 from bqnpm_torch.losses._window import Window
 from bqnpm_torch.physics import Grid, ScannedIllumination
+from bqnpm_torch.physics._numerics.tensors import along, fast_size
 from bqnpm_torch.physics.grid import check_positive
 from bqnpm_torch.recon.settings import Settings
 
@@ -29,6 +29,10 @@ _FEWEST_SAMPLES, _AMPLE_SAMPLES = 3.0, 8.0
 # The margin on each side, in widths of the frame.
 _WIDEST_MARGIN = 0.25
 _LEAST_PERIOD = 1.5
+# The share of its width that a period may lose, to get a size on which FFTs are quick.
+_TRIM = 0.06
+# Of the Lanczos kernel that interpolates between grids.
+_LOBES = 6
 
 
 @dataclass(frozen=True)
@@ -52,8 +56,7 @@ class Slices:
         finest_m = max(grid.voxel_size_m, stack.wavelength_m / (2 * _aperture(stack)))
         # Voxels must fill the period along both axes, so their count is a share of the pixels'.
         common = math.gcd(*self.period)
-        count = max(1, round(common * pixel_m / finest_m))
-        voxel_m = common * pixel_m / next_fast_len(count)
+        voxel_m = common * pixel_m / fast_size(math.ceil((1 - _TRIM) * common * pixel_m / finest_m))
         depth_m = grid.shape[0] * grid.spacing_m[0]
         layers = min(grid.shape[0], math.ceil(depth_m / _spacing_m(stack) - 1e-6))
         if voxel_m < 1.2 * grid.voxel_size_m or voxel_m > 1.5 * finest_m:
@@ -84,14 +87,16 @@ class Slices:
 
 
 def resampled(x: Tensor, old: Slices, new: Slices) -> Tensor:
-    """Return the potential of the same index on another grid, by linear interpolation."""
+    """Return the potential of the same index on another grid.
+
+    The images show the coarse voxels' finest detail, which linear interpolation would halve.
+    """
     for axis, steps in enumerate(zip(old.grid.spacing_m, new.grid.spacing_m, strict=True)):
         m, n = old.grid.shape[axis], new.grid.shape[axis]
-        place = (torch.arange(n, device=x.device) - (n - 1) / 2) * (steps[1] / steps[0])
-        place = (place + (m - 1) / 2).clamp(0, m - 1)
-        share = place.frac().view(-1, *[1] * (x.ndim - 1 - axis))
-        below, above = (x.index_select(axis, i.long()) for i in (place.floor(), place.ceil()))
-        x = below + share * (above - below)
+        place = (np.arange(n) - (n - 1) / 2) * (steps[1] / steps[0]) + (m - 1) / 2
+        offset = place.clip(0, m - 1)[:, None] - np.arange(m)
+        kernel = np.sinc(offset) * np.sinc(offset / _LOBES) * (np.abs(offset) < _LOBES)
+        x = along(torch.tensor(kernel / kernel.sum(1, keepdims=True)).to(x.real), x, axis)
     return x * (new.grid.voxel_size_m / old.grid.voxel_size_m) ** 2
 
 
@@ -131,11 +136,12 @@ def plan_slices(
     solved, period = [], []
     for n, whole, count in zip(shape[1:], frame, pixels, strict=True):
         margin = math.ceil(min(reach_m / voxel_m, _WIDEST_MARGIN * whole))
-        solved.append(n if n < whole else n + 2 * max(0, margin - (n - whole) // 2))
+        wanted = n if n < whole else n + 2 * max(0, margin - (n - whole) // 2)
         clear = min(count + 2 * reach_m / pixel_m, _LEAST_PERIOD * count)
-        size = next_fast_len(math.ceil(max(solved[-1] * voxel_m / pixel_m, clear) - 1e-6))
-        while (size - count) % 2:  # Both must have the same centre.
-            size = next_fast_len(size + 1)
+        width = (1 - _TRIM) * max(wanted * voxel_m / pixel_m, clear)
+        size = fast_size(math.ceil(max(width, (n + 2) * voxel_m / pixel_m, count + 2)))
+        size += (size - count) % 2  # Both must have the same centre.
+        solved.append(min(wanted, n + 2 * math.floor((size * pixel_m / voxel_m - n) / 2 + 1e-6)))
         period.append(size)
     return Slices(Grid((shape[0], *solved), voxel_m, aspect), tuple(shape), tuple(period))
 
