@@ -17,11 +17,18 @@ _RIM = 1.02
 # The share of the pixels that is taken to show the bare background.
 _QUIET_SHARE = 0.1
 # Near the rim, a background that is in part this much darker than usual is no bright field.
-_NEAR_RIM, _DARKER = 0.8, 0.5
+_NEAR_RIM, _DARKER, _RING = 0.8, 0.5, 0.03
+# A frame this much darker than the typical one had no light.
+_BLACK = 0.03
 # A view is left out whose misfit is so many times the median, and above a floor.
-_OUTLIER, _OUTLIER_FLOOR = 2.0, 0.3
-# A direction is changed only if that removes this share of the view's squared residual.
-_WORTHWHILE = 0.02
+_OUTLIER, _OUTLIER_FLOOR = 2.0, 0.5
+# The floor at first: views from the rim, which alone show the broad phase, are the last to fit.
+_EARLY_FLOOR = 0.9
+# A direction is changed only if that removes this share of the view's squared residual, and so
+# many pixels' worth beyond that, which chance could.
+_WORTHWHILE, _CHANCE_PIXELS = 0.02, 50
+# The longest move, in steps of the finite differences.
+_FARTHEST = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +38,7 @@ class Leds:
     Attributes:
         beams: ``(views, image axes)``: the direction cosines across the axis.
         gain: The amplitude of the bare background.
-        dark: Views lit from outside the pupil, or from across its rim.
+        dark: Views lit from outside the pupil, from across its rim, or not at all.
         unfit: Views that the volume cannot explain.
     """
 
@@ -71,6 +78,8 @@ def first_look(stack: FieldStack, withheld: Sequence[int], calibrate: bool) -> L
     beams, count = stack.illumination[:, 1:], len(stack.field)
     sines = np.linalg.norm(beams, axis=1) / rim_of(stack)
     dark, gain = sines > _RIM, np.ones(count)
+    means = stack.intensity.reshape(count, -1).mean(1)
+    dark |= means <= _BLACK * np.median(means if dark.all() else means[~dark])
     trusted = [view for view in np.flatnonzero(~dark) if view not in withheld]
     if calibrate and len(trusted) > 2:
         step = max(1, stack.intensity[0].size >> 16)
@@ -81,10 +90,11 @@ def first_look(stack: FieldStack, withheld: Sequence[int], calibrate: bool) -> L
         change = np.median(np.abs(images[trusted] - typical), 0) / typical.clip(min=1e-30)
         change[typical <= 0] = np.inf
         quiet = np.argsort(change)[: math.ceil(_QUIET_SHARE * len(change))]
-        low = np.percentile(images[:, quiet] / typical[quiet], 15, axis=1)
-        dark |= (sines > _NEAR_RIM) & (low < _DARKER)
+        low, middle = np.percentile(images[:, quiet] / typical[quiet], [15, 50], axis=1)
+        # From the rim a strong phase casts a shadow too, but then under every LED of that ring.
+        usual = np.array([np.percentile(low[np.abs(sines - sine) < _RING], 75) for sine in sines])
+        dark |= (sines > _NEAR_RIM) & ((low < _DARKER * usual) | (middle < _DARKER))
         gain = np.sqrt(np.median(typical[quiet]) * means.astype(float))
-        gain[list(withheld)] = np.median(gain[trusted])
     return Leds(_inside(beams, rim_of(stack)), gain, tuple(np.flatnonzero(dark).tolist()))
 
 
@@ -97,57 +107,65 @@ def refine(
     withheld: Sequence[int],
     predictor: Callable[[Leds], Predictor],
     step: float,
+    early: bool,
 ) -> Leds:
     """Take one Gauss-Newton step in each LED's direction and brightness, at a fixed volume.
 
-    A withheld LED's image is not looked at: it moves as the array does as a whole.
+    A withheld LED's image is not looked at: it moves as the array does as a whole. A view that
+    was unfit is judged anew.
 
     Args:
         predictor: Makes what returns the amplitudes of given views, under such LEDs.
         step: Of the finite differences, in the direction cosines.
+        early: The volume is still rough.
     """
     assert stack.illumination is not None
-    fitted = [view for view in leds.used if view not in withheld]
+    fitted = [view for view in range(len(leds.gain)) if view not in (*leds.dark, *withheld)]
     inwards = np.where(leds.beams > 0, -step, step)
     axes = np.eye(leds.beams.shape[1])
     here, *beside = (predictor(leds.but(beams=leds.beams + inwards * a)) for a in (0, *axes))
-    beams, gain, costs = leds.beams.copy(), leds.gain.copy(), {}
+    beams, gain, costs, errors, signals = leds.beams.copy(), leds.gain.copy(), {}, {}, {}
     for view in fitted:
         measured, base = _valid(stack, view), _valid(stack, view, here)
-        gain[view], costs[view] = _scaled(base, measured)
+        gain[view], signals[view] = base @ measured / (base @ base), measured.std()
+        errors[view] = np.sqrt(np.square(gain[view] * base - measured).mean())
+        costs[view] = _regressed(measured, base)[1]
         slopes = [_valid(stack, view, other) - base for other in beside]
-        design = np.column_stack([base, *slopes])
-        solution = np.linalg.lstsq(design.T @ design, design.T @ measured, rcond=None)[0]
-        beams[view] += solution[1:] / solution[0] * inwards[view]
+        weights = _regressed(measured, base, *slopes)[0]
+        beams[view] += (weights[2:] / gain[view]).clip(-_FARTHEST, _FARTHEST) * inwards[view]
     beams = _inside(beams, rim_of(stack))
-    moved, misfits = predictor(leds.but(beams=beams)), {}
+    moved = predictor(leds.but(beams=beams))
     for view in fitted:
         measured = _valid(stack, view)
-        scale, cost = _scaled(_valid(stack, view, moved), measured)
-        if cost < (1 - _WORTHWHILE) * costs[view]:
-            gain[view], costs[view] = scale, cost
-        else:
+        cost = _regressed(measured, _valid(stack, view, moved))[1]
+        if not cost < (1 - _WORTHWHILE - _CHANCE_PIXELS / len(measured)) * costs[view]:
             beams[view] = leds.beams[view]
-        misfits[view] = math.sqrt(costs[view] / len(measured)) / gain[view]
     if withheld:
         stated = np.column_stack([np.ones(len(beams)), stack.illumination[:, 1:]])
         affine = np.linalg.lstsq(stated[fitted], (beams - stated[:, 1:])[fitted], rcond=1e-3)[0]
         beams[list(withheld)] = (stated[:, 1:] + stated @ affine)[list(withheld)]
-        gain[list(withheld)] = np.median(gain[fitted])
-    signal = np.median([np.std(_valid(stack, view)) / gain[view] for view in fitted])
-    limit = max(_OUTLIER * np.median(list(misfits.values())), _OUTLIER_FLOOR * signal)
-    unfit = leds.unfit + tuple(view for view in fitted if not misfits[view] <= limit)
-    return leds.but(beams=_inside(beams, rim_of(stack)), gain=gain, unfit=tuple(sorted(unfit)))
+    sizes = np.array([(errors[view] / gain[view], signals[view] / gain[view]) for view in fitted])
+    unfit = tuple(fitted[i] for i in outliers(sizes[:, 0], sizes[:, 1], early))
+    return leds.but(beams=_inside(beams, rim_of(stack)), gain=gain, unfit=unfit)
 
 
-def widest_feature_m(stack: FieldStack, beams: np.ndarray) -> float:
+def outliers(errors: np.ndarray, signals: np.ndarray, early: bool = False) -> np.ndarray:
+    """Return the places of the views whose residual stands out, both as it is and as a share."""
+    shares = errors / signals.clip(min=1e-12)
+    most = max(_OUTLIER * np.median(shares), _EARLY_FLOOR if early else _OUTLIER_FLOOR)
+    return np.flatnonzero((errors > _OUTLIER * np.median(errors)) & (shares > most))
+
+
+def widest_feature_m(stack: FieldStack, beams: np.ndarray, absorbs: bool) -> float:
     """Return the longest period of the phase that these LEDs show, in the worst direction.
 
-    A weak phase grating shows in the intensity once one of its two orders misses the pupil.
+    A weak phase grating shows in the intensity once one of its two orders misses the pupil. To
+    tell it from absorption, that must happen to each order.
     """
-    turn = np.linspace(0, np.pi, 36, endpoint=False)
-    ways = np.stack([np.sin(turn), np.cos(turn)]) if beams.shape[1] == 2 else np.ones((1, 1))
-    along, room = np.abs(beams @ ways), rim_of(stack) ** 2 - np.square(beams).sum(1, keepdims=True)
+    turn = np.linspace(0, 2 * np.pi, 72, endpoint=False)
+    ways = np.stack([np.sin(turn), np.cos(turn)]) if beams.shape[1] == 2 else np.array([[1, -1]])
+    along = beams @ ways if absorbs else np.abs(beams @ ways)
+    room = rim_of(stack) ** 2 - np.square(beams).sum(1, keepdims=True)
     lowest = (np.sqrt(along**2 + room.clip(min=0)) - along).min(0).max()
     return stack.wavelength_m / stack.medium_index / max(float(lowest), 1e-12)
 
@@ -164,7 +182,11 @@ def _valid(stack: FieldStack, view: int, predict: Predictor | None = None) -> np
     return values.ravel() if stack.mask is None else values[stack.mask[view]]
 
 
-def _scaled(predicted: np.ndarray, measured: np.ndarray) -> tuple[float, float]:
-    """Return the best factor on ``predicted``, and the squared residual that it leaves."""
-    scale = max(float(predicted @ measured / (predicted @ predicted)), 1e-15)
-    return scale, float(np.square(scale * predicted - measured).sum())
+def _regressed(measured: np.ndarray, *images: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the best weights on a constant and ``images``, and the squared residual.
+
+    With the constant, a volume that is still too faint does not pass for a wrong direction.
+    """
+    design = np.column_stack([np.ones(len(measured)), images[0] - 1, *images[1:]])
+    weights = np.linalg.lstsq(design.T @ design, design.T @ measured, rcond=None)[0]
+    return weights, float(np.square(design @ weights - measured).sum())

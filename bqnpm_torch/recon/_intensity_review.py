@@ -1,15 +1,16 @@
 """What there is to say of a volume from intensities."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.ndimage import gaussian_filter
 from scipy.signal.windows import hann
 from torch import Tensor
 
-from bqnpm_torch.calibrate._leds import Leds, widest_feature_m
+from bqnpm_torch.calibrate._leds import Leds, outliers, widest_feature_m
 from bqnpm_torch.data import FieldStack
 from bqnpm_torch.losses import Misfit
 from bqnpm_torch.physics.model import _predicts_logs
@@ -19,6 +20,12 @@ from bqnpm_torch.run._result import Comparison, Review
 _QUANTITATIVE = 2.0
 # A misfit above this, and above twice the noise, is not that of a sound run.
 _POOR_FIT = 0.35
+# Nor is this, whatever the noise.
+_NO_FIT = 0.85
+# An end slice with this share of the strongest slice's squared contrast cuts the sample.
+_FULL_END = 0.4
+# The skewness of a sample that is less dense than its medium, with its broad phase and without.
+_LESS_DENSE, _LESS_DENSE_EDGES = -0.15, -0.5
 
 
 def review(
@@ -27,6 +34,7 @@ def review(
     fitted: list[int],
     models: list[str],
     misfit: Misfit,
+    skewness: Callable[[], float],
     x: Tensor,
     misfits: Tensor,
     status: str,
@@ -51,21 +59,27 @@ def review(
     said = list(stack.origin.warnings) if stack.origin else []
     if dark:
         said.append(
-            f"{_views(dark)} left out, as lit from outside the pupil or across its rim; if they "
-            "are bright-field images, check na and the LEDs' directions"
+            f"{_views(dark)} left out, as unlit, or lit from outside the pupil or across its rim; "
+            "if they are bright-field images, check na and the LEDs' directions"
         )
     if unfit:
         said.append(
             f"{_views(unfit)} left out, as the volume cannot explain them; check those frames and "
             "their LEDs' directions"
         )
-    said += _optics_warnings(stack, leds.beams[fitted])
-    level = float(misfits[fitted].median())
-    if status != "interrupted" and level > max(_POOR_FIT, 2 * noise):
-        said.append(
-            f"the volume leaves a misfit of {level:.2f}, where the noise is {noise:.2f}; check "
-            "that focus_m and depth_m take in the sample, then the directions, na and absorption"
-        )
+    widest_m = widest_feature_m(stack, leds.beams[fitted], x.is_complex())
+    whole = widest_m >= _QUANTITATIVE * min(stack.field.shape[1:]) * stack.pixel_size_m
+    said += _optics_warnings(stack, None if whole else widest_m, x.is_complex())
+    if status != "interrupted":
+        levels = misfits[fitted].cpu().numpy()
+        signals = misfit._empty[fitted].sqrt().cpu().numpy()
+        if poor := numbers[fitted][outliers(levels * signals, signals)].tolist():
+            said.append(
+                f"{_views(poor)} fitted far worse than the rest; check those frames and their "
+                "LEDs' directions, or leave them out"
+            )
+        less_dense = skewness() < (_LESS_DENSE if whole else _LESS_DENSE_EDGES)
+        said += _volume_warnings(x, float(np.median(levels)), noise, less_dense)
     summary = {
         "noise": noise,
         "calibration": calibration,
@@ -94,14 +108,37 @@ def amplitudes(model: torch.nn.Module, window: Any, x: Tensor, views: Tensor) ->
     return images.real.exp() if _predicts_logs(model) else (1 + images).abs()
 
 
-def _optics_warnings(stack: FieldStack, beams: np.ndarray) -> list[str]:
+def _volume_warnings(x: Tensor, level: float, noise: float, less_dense: bool) -> list[str]:
+    said, energy = [], x.abs().square().flatten(1).sum(1)
+    if not level < min(max(_POOR_FIT, 2 * noise), _NO_FIT):
+        said.append(
+            f"the volume leaves a misfit of {level:.2f}, where the noise is {noise:.2f}; check "
+            "that the LEDs' x and y are the images', that focus_m and depth_m take in the sample, "
+            "then na and absorption"
+        )
+    if less_dense:
+        said.append(
+            "the images show a sample that is less dense than its medium, or LEDs whose directions "
+            "are reversed, and cannot tell which; set min_index for the one, or angle_scale=-1"
+        )
+    if len(x) > 2 and energy[[0, -1]].max() > _FULL_END * energy.max():
+        said.append(
+            f"the sample reaches the {'first' if energy[0] > energy[-1] else 'last'} slice, so "
+            "what lies beyond it is put inside the volume; raise depth_m, or change focus_m"
+        )
+    return said
+
+
+def _optics_warnings(stack: FieldStack, widest_m: float | None, absorbs: bool) -> list[str]:
     assert stack.na is not None
-    said, widest_m = [], widest_feature_m(stack, beams)
-    if widest_m < _QUANTITATIVE * min(stack.field.shape[1:]) * stack.pixel_size_m:
+    said = []
+    if widest_m is not None:
         said.append(
             "the index is not quantitative: the LEDs do not reach the pupil's rim on all sides, "
             f"so features wider than about {widest_m / _QUANTITATIVE / 2 * 1e6:.2g} µm come out "
             f"too faint; add LEDs just inside na={stack.na:g}"
+            + "; their edges may pass for extinction, so set absorption=false for a clear sample"
+            * absorbs
         )
     if stack.pixel_size_m > (finest_m := stack.wavelength_m / (2 * stack.na)):
         said.append(
@@ -120,6 +157,10 @@ def noise_level(stack: FieldStack, leds: Leds, views: list[int]) -> float:
     views = views[:: math.ceil(len(views) / 8)]
     shape, axes = stack.field.shape[1:], tuple(range(1, stack.field.ndim))
     images = stack.field[views].real / leds.gain[views].reshape(-1, *[1] * len(shape)) - 1
+    if stack.mask is not None:  # The edge of a gap would pass for noise.
+        valid = stack.mask[views]
+        near, share = (gaussian_filter(a * 1.0, 1.0, axes=axes) for a in (images * valid, valid))
+        images = np.where(valid, images, near / (share + 1e-3))
     taper = math.prod(np.meshgrid(*(hann(n + 2)[1:-1] for n in shape), indexing="ij", sparse=True))
     radius = sum(f**2 for f in np.meshgrid(*map(np.fft.fftfreq, shape), indexing="ij"))
     power = np.abs(np.fft.fftn(images * taper, axes=axes)) ** 2 / np.sum(np.square(taper))

@@ -1,0 +1,149 @@
+"""Reconstructions from intensities alone: of an exact bead, and of measured algae.
+
+    python -m benchmarks.intensity bead
+    python -m benchmarks.intensity algae FOLDER [--keep RUN]
+
+``FOLDER`` holds the frames and ``leds.csv``, as docs/led-arrays.md describes them.
+"""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy.interpolate import make_interp_spline
+
+from benchmarks._beam_propagation import BeamPropagation
+from benchmarks._scattering import print_table
+from benchmarks.beads import Bead
+from bqnpm_torch.data import FieldStack, read_fields
+from bqnpm_torch.physics._numerics.tensors import crop
+from bqnpm_torch.recon import Result, Settings, measured_problem, read_result, reconstruct
+from bqnpm_torch.recon._intensity_review import amplitudes
+from bqnpm_torch.run._checkpoint import RunState
+
+OPTICS = {
+    "wavelength_m": 630e-9,
+    "pixel_size_m": 6.5e-6 / 10.07,
+    "medium_index": 1.33,
+    "na": 0.25,
+    "focus_m": -53.2e-6,
+}
+DEPTH_M, SLICES, BORDER, PASSES = 166e-6, 25, 24, 5
+
+
+def from_the_rim(bead: Bead, share: float = 0.995) -> Bead:
+    """Return the bead under a cone of beams at this ``share`` of the aperture."""
+    return bead.but(cone_deg=float(np.rad2deg(np.arcsin(share * bead.na / bead.medium))))
+
+
+def on_cubes(volume: np.ndarray, spacing_m: tuple[float, ...]) -> np.ndarray:
+    """Interpolate along z, so that thick slices are judged against the same truth as cubes."""
+    count, aspect = volume.shape[-1], spacing_m[0] / spacing_m[-1]
+    z = (np.arange(count) - (count - 1) / 2) / aspect + (len(volume) - 1) / 2
+    return make_interp_spline(np.arange(len(volume)), volume, k=1)(z.clip(0, len(volume) - 1))
+
+
+def contrast_error(bead: Bead, result: Result) -> float:
+    volume = on_cubes(result.refractive_index, result.spacing_m)
+    truth = bead.truth(volume.shape, result.voxel_size_m).real
+    return float(np.linalg.norm(volume - truth) / np.linalg.norm(truth - bead.medium))
+
+
+def bead_rows() -> Iterator[list[object]]:
+    bead = from_the_rim(Bead(centre=(0.0, 0.3, -0.2), na=1.0))
+    fields = bead.fields()
+    for name, stack in {
+        "Intensities": bead.stack(intensity=np.abs(fields) ** 2),
+        "The same complex fields": bead.stack(field=fields),
+        "Complex fields of the same beams, at NA 1.2": bead.but(na=1.2).stack(),
+    }.items():
+        start = time.process_time()
+        result = reconstruct(stack, progress=False, monitor_every=0)
+        figures = contrast_error(bead, result), result.summary["misfit"]
+        yield [name, *(f"{value:.3f}" for value in figures), f"{time.process_time() - start:.0f}"]
+
+
+def algae_rows(folder: Path, run: Path) -> Iterator[list[object]]:
+    stack = read_fields(folder, illumination=folder / "leds.csv", **OPTICS)
+    na = np.linalg.norm(stack.illumination[:, 1:], axis=1) * stack.medium_index
+    bright = np.flatnonzero(na < 0.23).tolist()
+    withheld = bright[3::7]
+
+    def error(amplitude: torch.Tensor) -> str:
+        inner = np.s_[:, BORDER:-BORDER, BORDER:-BORDER]
+        measured, predicted = stack.intensity[withheld][inner], amplitude.square().numpy()[inner]
+        return f"{np.linalg.norm(predicted - measured) / np.linalg.norm(measured - 1):.3f}"
+
+    plain, seconds = BeamPropagation(stack, SLICES, DEPTH_M / SLICES), []
+    for seed in range(PASSES):
+        start = time.perf_counter()
+        plain.fit([view for view in bright if view not in withheld], seed)
+        seconds.append(time.perf_counter() - start)
+    score, one_pass = (
+        error(torch.stack([*map(plain.amplitude, withheld)])),
+        statistics.median(seconds),
+    )
+    yield ["Plain beam propagation", score, f"{sum(seconds):.0f}", PASSES, ""]
+
+    settings = OPTICS | {"path": folder, "illumination": folder / "leds.csv", "depth_m": DEPTH_M}
+    arguments = [f"data.{name}={value}" for name, value in settings.items()]
+    arguments += [f"holdout={withheld}", f"hydra.run.dir={run}", "progress=false"]
+    script = Path(__file__).resolve().parents[1] / "scripts" / "reconstruct.py"
+    start = time.perf_counter()
+    command = subprocess.Popen([sys.executable, script, "+experiment=measured", *arguments])
+    _, status, usage = os.wait4(command.pid, 0)
+    taken = time.perf_counter() - start
+    if status:
+        sys.exit("the command failed")
+    result = read_result(run)
+    # A withheld LED is as bright as the median of the others, so nothing is taken from its image.
+    gain = np.median(result.summary["calibration"]["per_view"]["brightness"]) ** 0.5
+    score = error(gain * _predicted(stack, result, run, withheld))
+    costs = f"{taken:.0f}", f"{taken / one_pass:.1f}", f"{usage.ru_maxrss * 1024 / 1e9:.2f}"
+    yield ["The command", score, *costs]
+
+    contrast = result.refractive_index - stack.medium_index + 1j * result.extinction
+    plain.phase = torch.tensor(2 * np.pi * result.spacing_m[0] / stack.wavelength_m * contrast)
+    score = error(gain * torch.stack([*map(plain.amplitude, withheld)]))
+    yield ["Its `result.h5` alone, through plain beam propagation", score, "", "", ""]
+
+
+@torch.no_grad()
+def _predicted(stack: FieldStack, result: Result, run: Path, views: list[int]) -> torch.Tensor:
+    """Use the run's own model and LEDs. Only its checkpoint holds the margin beside the frame."""
+    state = RunState.load(run, "cpu")
+    problem = measured_problem(stack, Settings(holdout=views, device="cpu"), depth_m=DEPTH_M)
+    misfit = problem.stages[-1](state.previous, state.notes).misfit
+    index = torch.tensor(result.refractive_index + 1j * result.extinction, dtype=torch.complex128)
+    crop(state.x, index.shape).copy_(misfit.acquisition.potential(index))
+    return amplitudes(misfit.model, misfit.window, state.x, torch.tensor(views))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", choices=["bead", "algae"])
+    parser.add_argument("folder", nargs="?", type=Path)
+    parser.add_argument("--keep", type=Path, help="a new folder for the run on the algae")
+    given = parser.parse_args()
+    warnings.simplefilter("ignore")
+    if given.data == "bead":
+        print_table(["Data", "Contrast error", "Misfit", "CPU seconds"], bead_rows())
+    elif given.folder is None:
+        parser.error("give the folder of the algae")
+    else:
+        with tempfile.TemporaryDirectory() as scratch:
+            rows = list(algae_rows(given.folder, given.keep or Path(scratch, "run")))
+        print_table(["Method", "Error", "Seconds", "In plain passes", "Peak GB"], rows)
+
+
+if __name__ == "__main__":
+    main()
