@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
+from bqnpm_torch._device import check_float64
 from bqnpm_torch.errors import InputError
 from bqnpm_torch.optim._blocks import Block, find_blocks, flatten, norm, project, real_size
 from bqnpm_torch.optim._checks import COUNT, NON_NEGATIVE, Rule, check_fit, gather, plain
@@ -99,10 +100,11 @@ class ProximalOptimizer(Optimizer):
 
         blocks = self._blocks = find_blocks(self.param_groups)
         if not all(block.held for block in blocks):
-            x, gradient = gather(blocks)
+            check_float64(blocks[0].param.device)
+            x, gradient, self._untouched = gather(blocks, self._peek("written", None))
             self._match_state(blocks, x)
             self._write(self._update(subset, x, gradient), blocks)
-            self._state["stride"] = norm(self._state["written"] - x)
+            self._state["stride"] = torch.linalg.vector_norm(self._state["written"] - x)
         self._state["step"] = self._steps + 1
         self._prox.warn_if_behind(ending=getattr(self, "converged", False))
         return loss
@@ -223,7 +225,7 @@ class ProximalOptimizer(Optimizer):
 
     @property
     def _state(self) -> dict[str, Any]:
-        return self.state[self._parameters()[0]]
+        return self.state[self._first]
 
     @property
     def _steps(self) -> int:
@@ -231,7 +233,11 @@ class ProximalOptimizer(Optimizer):
 
     def _peek(self, name: str, default: Any) -> Any:
         """Read the state without creating it."""
-        return self.state.get(self._parameters()[0], {}).get(name, default)
+        return self.state.get(self._first, {}).get(name, default)
+
+    @property
+    def _first(self) -> Tensor:
+        return next(group["params"][0] for group in self.param_groups if group["params"])
 
     def _parameters(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]
@@ -248,7 +254,7 @@ class ProximalOptimizer(Optimizer):
             state.clear()
             state.update(step=steps, layout=layout)
             state.update({key: kind() for key, kind in self._PARTS.items()})
-        elif not torch.equal(vector, x):
+        elif not self._untouched:
             # A nudge, such as a projection after every step, must not cost the momentum.
             if norm(x - vector) <= _NUDGE * state["stride"]:
                 self._momentum.follow(x - vector)

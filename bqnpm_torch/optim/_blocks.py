@@ -84,12 +84,17 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return torch.dot(a.double(), b.double())
 
 
-def dots(*pairs: tuple[Tensor, Tensor]) -> list[float]:
-    """Return several inner products with one read, in float64 only if their size demands it."""
-    values = torch.stack([torch.dot(a, b) for a, b in pairs]).tolist()
-    if all(_SMALLEST_SUM < abs(value) < math.inf for value in values):
-        return values
-    return torch.stack([dot(a, b) for a, b in pairs]).tolist()
+def dots(*pairs: tuple[Tensor, Tensor], also: Sequence[Tensor] = ()) -> list[float]:
+    """Return inner products, and then the entries of ``also``, with one read.
+
+    They are formed again in float64 only if their size demands it.
+    """
+    products = torch.stack([torch.dot(a, b) for a, b in pairs])
+    values = (torch.cat([products, *also]) if also else products).tolist()
+    sizes = [abs(value) for value in values[: len(pairs)]]
+    if products.dtype != torch.float64 and not all(_SMALLEST_SUM < v < math.inf for v in sizes):
+        values[: len(pairs)] = torch.stack([dot(a, b) for a, b in pairs]).tolist()
+    return values
 
 
 def norm(a: Tensor) -> float:

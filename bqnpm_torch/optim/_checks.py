@@ -18,16 +18,20 @@ COUNT: Rule = (lambda v: operator.index(v) >= 1, "a whole number from 1")
 SWITCH: Rule = ((True, False).__contains__, "True or False")
 
 
-def gather(blocks: list[Block]) -> tuple[Tensor, Tensor]:
-    """Return the parameters and their gradients as vectors, both finite."""
+def gather(blocks: list[Block], written: Tensor | None) -> tuple[Tensor, Tensor, bool]:
+    """Return the parameters and their gradients as finite vectors, and if those are ``written``."""
     params = [block.param for block in blocks]
     x = flatten(params)
     gradient = flatten(
-        [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in params]
+        [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in params], copy=False
     )
-    for name, vector in (("gradient", gradient), ("value", x)):
+    if written is not None and (written.shape, written.device) != (x.shape, x.device):
+        written = None
+    edit = x if written is None else (x - written).abs_().to(x.dtype)
+    sums = torch.stack([gradient.sum(), edit.sum().to(gradient.dtype)]).tolist()
+    for name, vector, total in zip(("gradient", "value"), (gradient, x), sums, strict=True):
         # A finite sum settles it at a fraction of the cost of testing every entry.
-        if not vector.sum().isfinite() and not vector.isfinite().all():
+        if not math.isfinite(total) and not vector.isfinite().all():
             param = next(b.param for b in blocks if not vector[b.span].isfinite().all())
             raise FloatingPointError(
                 f"the {name} of the parameter of shape {tuple(param.shape)} is not finite (NaN or "
@@ -36,7 +40,7 @@ def gather(blocks: list[Block]) -> tuple[Tensor, Tensor]:
     for block in blocks:
         if block.held:  # Its gradient would pass for the curvature of the others.
             gradient[block.span] = 0
-    return x, gradient
+    return x, gradient, written is not None and not sums[1]
 
 
 def check_fit(param: Tensor, prior: Prior | None, constraint: Box | None) -> None:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from bqnpm_torch.optim._blocks import dot, norm
+from bqnpm_torch.optim._blocks import dots, norm
 
 # Fewer steps than this do not show a trend.
 _SHORTEST_WINDOW = 10
@@ -78,17 +78,17 @@ class Progress:
         # A gradient may well grow on the way downhill. A box can hide the slope from ``pull``.
         assert self.refuge is not None
         path = x - self.refuge
-        if self.healthy_residual == 0 or max(dot(pull, path), dot(gradient, path)) <= 0:
+        if self.healthy_residual == 0 or max(dots((pull, path), (gradient, path))) <= 0:
             self.healthy_residual = residual
         return residual > lenience * _BLOW_UP * self.healthy_residual
 
     def record(
-        self, x: Tensor, iterate: Tensor, velocity: Tensor, residual: float, n_subsets: int
+        self, x: Tensor, iterate: Tensor, path: float, residual: float, n_subsets: int
     ) -> bool:
-        """Count one step, and return whether it ended a window that called for damping."""
+        """Count a step of squared length ``path``; return whether a damping is due."""
         self.window_steps += 1
         self.window_energy += residual * residual
-        self.window_path += float(dot(velocity, velocity))
+        self.window_path += path
         fading = (1 - _RELAXATION) ** (1 / n_subsets)
         self.recent_residual = max(residual, fading * self.recent_residual)
         passes = math.ceil(_SHORTEST_WINDOW * 2**self.dampings / n_subsets)

@@ -34,14 +34,16 @@ class Visits:
     gradients: Tensor | None = None
     visited: list[bool] = field(default_factory=list)
 
-    def record(self, subset: int, x: Tensor, gradient: Tensor, n_subsets: int) -> Secant | None:
+    def record(
+        self, subset: int, x: Tensor, gradient: Tensor, n_subsets: int, exact: bool = True
+    ) -> Secant | None:
         """Note a visit, and return the changes since the one before, if there was one."""
         if self.points is None or self.gradients is None:
             self.points, self.gradients = (x.new_zeros(n_subsets, len(x)) for _ in range(2))
             self.visited = [False] * n_subsets
         secant = None
         if self.visited[subset]:
-            secant = Secant.of(x - self.points[subset], gradient - self.gradients[subset])
+            secant = Secant.of(x - self.points[subset], gradient - self.gradients[subset], exact)
         self.points[subset], self.gradients[subset], self.visited[subset] = x, gradient, True
         return secant
 
@@ -91,8 +93,10 @@ class SubsetCurvature:
         self.taus = self.taus or [alpha] * count
         if secant is None or secant.ss == 0:
             return
-        self.taus[subset], factor = sr1(secant, alpha, settings["gamma"], form or "inverse")
-        if form is not None:
+        self.taus[subset], factor = sr1(
+            secant, alpha, settings["gamma"], form if form in SIGNS else "inverse"
+        )
+        if form in SIGNS:
             if self.factors is None:
                 self.factors = secant.step.new_zeros(count, len(secant.step))
             self.factors[subset] = 0 if factor is None else factor
@@ -102,7 +106,7 @@ class SubsetCurvature:
 
     def metric(self, tau: float, form: str) -> Metric:
         """Return the mean of the ``B_s``, scaled so that its diagonal is ``tau``."""
-        if self.factors is None or not self.factors.any():
+        if self.factors is None or form not in SIGNS or not self.factors.any():
             return Metric(tau)
         return Metric(tau, self.factors * math.sqrt(tau / math.fsum(self.taus)), SIGNS[form])
 

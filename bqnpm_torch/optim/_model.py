@@ -12,7 +12,7 @@ from bqnpm_torch.errors import InputError
 from bqnpm_torch.optim._blocks import Block, dots, flatten, norm
 from bqnpm_torch.optim._curvature import Visits
 from bqnpm_torch.optim._momentum import Momentum
-from bqnpm_torch.optim._proximal import ProximalStep
+from bqnpm_torch.optim._proximal import Followed, ProximalStep
 from bqnpm_torch.optim._sr1 import Secant
 
 #: ``hessian(v, weights)`` is ``Σ_s weights[s] · H_s v``, with ``H_s`` near the Hessian of ``F_s``.
@@ -32,6 +32,8 @@ _RIDGE = 0.2
 # From a subset's second visit, a ridge is due where the true curvature along the step is this many
 # times the model's. It grows to that share of what the model missed.
 _TRUSTED, _RIDGE_OF_MISSED = 1.5, 0.5
+# The prox's gap may be this many times the energy ½τ‖Δx‖² of a step, as many steps follow it.
+_LAG = 2.0
 # A model is dropped once its errors, over so many visits at least, are this many times the changes
 # in the gradients that it was to predict; or at a damping after so many.
 _FEWEST_VISITS, _POOR, _MOST_DAMPINGS = 10, 3.0, 2
@@ -71,11 +73,13 @@ class Operator(NamedTuple):
 
 
 class Descent(NamedTuple):
-    """Where the steps on the quadratics ended, and how far the first was pulled."""
+    """Where the steps on the quadratics ended; the first's pull and residual; their length²."""
 
     iterate: Tensor
     ahead: Tensor
     pull: Tensor
+    residual: float
+    path: float
 
 
 @dataclass(eq=False)
@@ -165,8 +169,9 @@ class Quadratics:
     ) -> Descent:
         """Take FISTA's steps on the quadratics and the prior, with the momentum of those before."""
         assert self.total is not None and self.centre is not None and momentum.iterate is not None
-        block, v, ahead = model.block, torch.empty_like(x), x
-        follower, length = prox.follower(v, self.tau, block), block.lr / self.tau
+        block, v, ahead, before = model.block, torch.empty_like(x), x, momentum.iterate
+        followed, length = Followed({}, self.inner_steps), block.lr / self.tau
+        follower = prox.follower(v, 1 / length, block, followed)
         rate = length / sum(self.weights)
         fixed = torch.add(self.total, self.centre, alpha=self.ridge).mul_(rate)
         for step in range(self.inner_steps):
@@ -178,13 +183,16 @@ class Quadratics:
                 pull = x - iterate
             ahead = momentum.extrapolate(iterate, [block], settings["momentum"])
         velocity = iterate - previous
-        uphill, speed = dots((point - iterate, velocity), (velocity, velocity))
-        energy = self.tau / block.lr * speed / 2
-        if prox.account(follower, block, energy, self.inner_steps, settings):
+        stride = iterate - before
+        pairs = (point - iterate, velocity), (velocity, velocity), (pull, pull), (stride, stride)
+        uphill, speed, force, path, *gaps = dots(*pairs, also=followed.certificates())
+        if prox.account(followed, gaps, _LAG * speed / length / 2, settings):
             momentum.brake(self.inner_steps)
         if uphill > 0:
             momentum.restart()
-        return Descent(iterate, ahead if uphill <= 0 else iterate, pull)
+        return Descent(
+            iterate, ahead if uphill <= 0 else iterate, pull, math.sqrt(force) / length, path
+        )
 
     def damp(self) -> bool:
         """Raise the ridge for good, and return whether the model is fit to go on with."""

@@ -1,11 +1,12 @@
 """Nesterov's extrapolation."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from bqnpm_torch.optim._blocks import Block, dot, project
+from bqnpm_torch.optim._blocks import Block, project
 
 # One subset's gradient often points uphill, so the test for a restart averages this much of a pass.
 _RESTART_PASSES = 0.25
@@ -23,24 +24,36 @@ class Momentum:
     t: float = 1.0
     uphill: float = 0.0
 
-    def extrapolate(self, iterate: Tensor, blocks: list[Block], limit: float = 1.0) -> Tensor:
-        """Return ``iterate + β · (iterate − previous)``, with ``β ≤ limit``, inside the box."""
+    def extrapolate(
+        self,
+        iterate: Tensor,
+        blocks: list[Block],
+        limit: float = 1.0,
+        further: Sequence[tuple[float, Tensor]] = (),
+    ) -> Tensor:
+        """Return ``iterate + β · (iterate − previous)``, with ``β ≤ limit``, inside the box.
+
+        ``further`` holds more terms, each a factor and a vector.
+        """
         t, self.t = self.t, (1 + math.sqrt(1 + 4 * self.t**2)) / 2
         beta = min((t - 1) / self.t, limit)
         previous, self.iterate = self.iterate, iterate
-        if previous is None or not beta:
+        if previous is None or not (beta or further):
             return iterate
+        ahead = iterate.lerp(previous, -beta)
+        for factor, vector in further:
+            ahead.add_(vector, alpha=factor)
         # The parameters are what a caller sees, and a model may be undefined outside the box.
-        return project(blocks, iterate.lerp(previous, -beta))
+        return project(blocks, ahead)
 
     def horizon(self, limit: float) -> float:
         """Return ``1 / (1 − β)``: for how many steps a gradient keeps acting."""
         return 1 / max(_FRICTION / self.t, 1 - limit)
 
-    def restart_if_uphill(self, pull: Tensor, velocity: Tensor, n_subsets: int) -> None:
+    def restart_if_uphill(self, slope: float, n_subsets: int) -> None:
         """The gradient restart of O'Donoghue and Candès (2015), on a running mean."""
         weight = min(1, 1 / (_RESTART_PASSES * n_subsets))
-        self.uphill += weight * (float(dot(pull, velocity)) - self.uphill)
+        self.uphill += weight * (slope - self.uphill)
         if self.uphill > 0:
             self.restart()
 

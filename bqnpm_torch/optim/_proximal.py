@@ -1,5 +1,6 @@
 """The proximal gradient step on a vector of blocks."""
 
+import math
 import warnings
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bqnpm_torch.errors import ConvergenceWarning
+from bqnpm_torch.errors import ConvergenceWarning, InputError
 from bqnpm_torch.optim._blocks import Block, flatten
 from bqnpm_torch.optim._joint import JointPrior, joint_box
 from bqnpm_torch.prox import Box, LowRankMetric, Prior
@@ -20,9 +21,8 @@ _MORE_EFFORT, _MOST_EFFORT = 3, 10
 # A prox is cut short on purpose, as the next one goes on from it. It has fallen behind if it ends
 # this many times above its tolerance for so many steps in a row, or that many when the run ends.
 _FAR_BEHIND, _STEPS_BEHIND, _BEHIND_AT_THE_END = 1000, 10, 10
-# A budgeted prox takes this many dual steps at least, and more while its gap is above this many
-# times the energy ½τ‖x⁺ − x‖² of the step.
-_LEAST_BUDGET, _LAG = 5, 2.0
+# A budgeted prox takes this many dual steps at least.
+_LEAST_BUDGET = 5
 
 
 class Metric(NamedTuple):
@@ -31,6 +31,16 @@ class Metric(NamedTuple):
     tau: float
     factors: Tensor | None = None
     sign: int = 1
+
+
+class Followed(NamedTuple):
+    """A budgeted prox that has been taken, and is yet to be accounted for."""
+
+    followers: dict[str, Follower]
+    calls: int = 1
+
+    def certificates(self) -> list[Tensor]:
+        return [follower.certificate() for follower in self.followers.values()]
 
 
 @dataclass(eq=False)
@@ -75,26 +85,48 @@ class ProximalStep:
         self._count(self.excess)
         return result
 
-    def follower(self, v: Tensor, tau: float, block: Block) -> Follower:
-        """Return a budgeted prox of ``v``, to be handed back to :meth:`account`."""
-        dual = self.duals.get(_owner(block))
-        return Follower(block.of(v), tau / block.lr, block.prior, block.constraint, dual)
+    def budgeted(
+        self, x: Tensor, gradient: Tensor, tau: float, blocks: list[Block], settings: dict
+    ) -> tuple[Tensor, Followed]:
+        """Step under ``B = τI`` with :meth:`budget` dual steps, and no read from the device."""
+        parts, followed = [], Followed({})
+        for block in blocks:
+            v = x[block.span]
+            if not block.held:
+                v = torch.add(v, gradient[block.span], alpha=-block.lr / tau)
+                if block.prior is not None or block.constraint is not None:
+                    follower = self.follower(v, tau / block.lr, block, followed)
+                    v = follower.advance(self.budget(settings))
+            parts.append(v)
+        return flatten(parts, copy=False), followed
+
+    def follower(self, v: Tensor, tau: float, block: Block, into: Followed) -> Follower:
+        """Return a budgeted prox of ``v``, which is one block's part of a vector."""
+        shaped, owner = block._replace(span=slice(None)).of(v), _owner(block)
+        follower = Follower(shaped, tau, block.prior, block.constraint, self.duals.get(owner))
+        if follower.has_prior:
+            into.followers[owner] = follower
+        return follower
 
     def budget(self, settings: dict) -> int:
         return min(_LEAST_BUDGET + self.extra, self.effort * settings["prox_max_iter"])
 
     def account(
-        self, follower: Follower, block: Block, energy: float, calls: int, settings: dict
+        self, followed: Followed, certificates: list[float], bearable: float, settings: dict
     ) -> bool:
-        """Fit the budget to the gap; return whether the prox lags, with no more to spend."""
-        if (dual := follower.dual) is None:
+        """Spend more while the gap is not ``bearable``; return whether there is no more."""
+        if not followed.followers:
             return False
-        self.duals, budget = {_owner(block): dual}, self.budget(settings)
-        self.iterations += calls * budget
-        gap, objective = follower.certificate().tolist()
-        allowed = max(settings["prox_tol"], torch.finfo(dual.dtype).eps) * objective
-        lags = gap > max(allowed, _LAG * energy)
-        self.extra = max(0, budget - _LEAST_BUDGET + (calls if lags else -1))
+        budget = self.budget(settings)
+        self.duals = {owner: follower.dual for owner, follower in followed.followers.items()}
+        self.iterations += followed.calls * budget
+        penalty, pairing, distance = (math.fsum(certificates[k::3]) for k in range(3))
+        if not math.isfinite(penalty - pairing):
+            raise InputError("the prox met NaN or infinite values: check the prior's methods")
+        eps = torch.finfo(next(iter(self.duals.values())).dtype).eps
+        gap, allowed = penalty - pairing, max(settings["prox_tol"], eps) * (penalty + distance / 2)
+        lags = gap > max(allowed, bearable)
+        self.extra = max(0, budget - _LEAST_BUDGET + (followed.calls if lags else -1))
         self._count(gap / allowed if allowed else 0.0, lags)
         return lags and self.budget(settings) == budget
 
@@ -138,4 +170,5 @@ class ProximalStep:
 def _owner(block: Block) -> str:
     """Name what a dual variable fits, as a group's prior may be replaced between steps."""
     prior = block.prior if block.prior is not None and block.prior.weight > 0 else None
-    return f"{block.span.start}:{type(prior).__name__}{getattr(prior, 'dims', '')}"
+    start = block.span.start if block.span.stop > block.span.start else "empty"
+    return f"{start}:{type(prior).__name__}{getattr(prior, 'dims', '')}"

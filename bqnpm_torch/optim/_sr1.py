@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bqnpm_torch.optim._blocks import dot, norm
+from bqnpm_torch.optim._blocks import dot, dots, norm
 
 FORMS = ("inverse", "printed")
 SIGNS = {"inverse": -1, "printed": 1}
@@ -18,6 +18,11 @@ _DELTA_2 = 1e-12
 _TAU_MAX = 1e12
 # B's smallest eigenvalue, τ − ‖u‖², must be this many roundings of τ.
 _ROUNDINGS = 100
+# The bounding form's diagonal is this far above ⟨m,m⟩/⟨s,m⟩, where it would turn singular.
+_HEADROOM = 1.2
+# Along its factor it takes at most the first share off the diagonal, which doubles the step. Below
+# the second it is left out.
+_STRONGEST, _WEAKEST = 0.5, 0.3
 
 
 class Secant(NamedTuple):
@@ -30,9 +35,44 @@ class Secant(NamedTuple):
     mm: float
 
     @classmethod
-    def of(cls, step: Tensor, gradient_change: Tensor) -> "Secant":
-        s, m = step.double(), gradient_change.double()
-        return cls(step, gradient_change, *torch.stack([dot(s, s), dot(s, m), dot(m, m)]).tolist())
+    def of(cls, s: Tensor, m: Tensor, exact: bool = True) -> "Secant":
+        """The paper's forms cancel, and need the products to be ``exact``: in float64."""
+        a, b = (s.double(), m.double()) if exact else (s, m)
+        ss, sm, mm = dots((a, a), (a, b), (b, b))
+        return cls(s, m, ss, sm, mm)
+
+
+class Stretch(NamedTuple):
+    """``B⁻¹ = (I + gain · uuᵀ) / t`` with ``u = s − m/t``: the inverse form's update of ``tI``.
+
+    If ``tI`` is above the Hessian, so is its update. So a step may grow along ``u`` and be safe
+    under momentum, which that of the paper's ``τ`` is not.
+    """
+
+    secant: Secant
+    t: float
+    gain: float
+
+    @classmethod
+    def of(cls, secant: Secant, peak: float) -> "Stretch | None":
+        """Return the term, unless it is too weak to matter."""
+        _, _, ss, sm, mm = secant
+        if not (sm > 0 and mm > 0):
+            return None
+        t = max(peak, _HEADROOM * mm / sm)
+        square, along = ss - 2 * sm / t + mm / t / t, ss - sm / t  # ‖u‖² and ⟨u, s⟩
+        if not square > _WEAKEST * along > 0:
+            return None
+        share = min(square / along, _STRONGEST)
+        return cls(secant, t, share / (1 - share) / square)
+
+    def pairs(self, pull: Tensor) -> list[tuple[Tensor, Tensor]]:
+        return [(self.secant.step, pull), (self.secant.gradient_change, pull)]
+
+    def terms(self, s_pull: float, m_pull: float) -> list[tuple[float, Tensor]]:
+        """Return what to add to the step ``−pull``, given the inner products of :meth:`pairs`."""
+        length = self.gain * (m_pull / self.t - s_pull)
+        return [(length, self.secant.step), (-length / self.t, self.secant.gradient_change)]
 
 
 def sr1(secant: Secant, alpha: float, gamma: float, form: str) -> tuple[float, Tensor | None]:

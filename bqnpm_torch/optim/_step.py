@@ -6,13 +6,13 @@ from torch import Tensor
 
 from bqnpm_torch.errors import InputError
 from bqnpm_torch.optim._base import ProximalOptimizer
-from bqnpm_torch.optim._blocks import norm, project
+from bqnpm_torch.optim._blocks import dots, project
 from bqnpm_torch.optim._control import DAMPING, Caution, Progress
 from bqnpm_torch.optim._convergence import Convergence
 from bqnpm_torch.optim._curvature import PeakCurvature, SubsetCurvature, Visits
 from bqnpm_torch.optim._model import Hessian, Operator, Quadratics
-from bqnpm_torch.optim._proximal import Metric
-from bqnpm_torch.optim._sr1 import Secant
+from bqnpm_torch.optim._proximal import Followed, Metric
+from bqnpm_torch.optim._sr1 import FORMS, Secant, Stretch
 from bqnpm_torch.optim._state import Part
 from bqnpm_torch.optim._variance import Offsets
 
@@ -20,6 +20,8 @@ from bqnpm_torch.optim._variance import Offsets
 RETREAT = 4.0
 # Quadratics are minimised closely, so a sound run's residual leaps this much more at a new subset.
 _LENIENCE = 4.0
+# The prox gets more dual steps while its gap is above this share of the step's energy ½τ‖Δx‖².
+_LAG = 0.1
 
 
 class QuasiNewtonStep(ProximalOptimizer):
@@ -40,6 +42,11 @@ class QuasiNewtonStep(ProximalOptimizer):
         """Whether :attr:`movement` is within ``tol``. A ``tol`` of zero is never met."""
         return self._convergence.movement <= self._settings["tol"] > 0
 
+    @property
+    def _is_papers(self) -> bool:
+        """Whether the metric is the mean of the subsets' own."""
+        return self._settings["sr1"] in FORMS or not self._settings["adaptive"]
+
     def _method(self) -> str:
         return "BQNPM"
 
@@ -49,7 +56,7 @@ class QuasiNewtonStep(ProximalOptimizer):
         model = self._model()
         if model is None and self._quadratics.visits:
             self._drop_model(x)
-        secant = self._visits.record(subset, x, gradient, self.n_subsets)
+        secant = self._visits.record(subset, x, gradient, self.n_subsets, self._is_papers)
         if self._alpha is None and model is not None and secant is not None and not secant.mm:
             self._probe.alpha, secant = self._quadratics.alpha(model, x), None
         if self._alpha is None:
@@ -61,15 +68,32 @@ class QuasiNewtonStep(ProximalOptimizer):
         if model is not None and not self._quadratics.dropped:
             return self._descend(model, subset, x, gradient, secant)
         metric = self._metric(subset, secant)
-        if self._settings["variance_reduction"]:
+        settings, blocks = self._settings, self._blocks
+        if settings["variance_reduction"]:
             gradient = self._offsets.correct(subset, gradient, self._visits)
-        iterate = self._proximal_step(x, gradient, metric)
-        if self._is_sound(x, gradient, iterate):
-            ahead = self._momentum.extrapolate(iterate, self._blocks, self._settings["momentum"])
+        if metric.factors is None and settings["adaptive"]:
+            iterate, followed = self._prox.budgeted(x, gradient, metric.tau, blocks, settings)
         else:
+            iterate, followed = self._proximal_step(x, gradient, metric), Followed({})
+        further = self._judge(x, gradient, iterate, followed, self._stretch(secant))
+        if further is None:
             ahead = iterate = self._retreat(RETREAT * metric.tau)
+        else:
+            ahead = self._momentum.extrapolate(iterate, blocks, settings["momentum"], further)
         self._count_step(iterate, gradient, secant, metric.tau)
         return ahead
+
+    def _stretch(self, secant: Secant | None) -> Stretch | None:
+        """Return this subset's rank-1 term, where it is safe."""
+        if secant is None or self._settings["sr1"] != "bounding" or self._is_papers:
+            return None
+        # A single subset's pair spans one step: it repeats the momentum, or is the batches' noise.
+        # And while a damping holds the steps back, none may grow.
+        if self.n_subsets == 1 or self._progress.tau_floor > self._peak.peak:
+            return None
+        # It mixes the entries, so all must step alike, and a caller's projection would be wrong.
+        rates = {0.0 if b.held else b.lr for b in self._blocks if b.lr > 0}
+        return Stretch.of(secant, self._peak.peak) if len(rates) == 1 and self._untouched else None
 
     def _model(self) -> Operator | None:
         if self.hessian is None or not self._settings["use_hessian"] or self._quadratics.dropped:
@@ -82,21 +106,20 @@ class QuasiNewtonStep(ProximalOptimizer):
         self, model: Operator, subset: int, x: Tensor, gradient: Tensor, secant: Secant | None
     ) -> Tensor:
         """Step on the subsets' quadratics, or give them up."""
-        quadratics, progress, before = self._quadratics, self._progress, self._momentum.iterate
-        assert before is not None and progress.refuge is not None
+        quadratics, progress = self._quadratics, self._progress
+        assert progress.refuge is not None
         if not quadratics.visit(model, subset, self._visits, secant):
             return self._drop_model(x)
-        iterate, ahead, pull = quadratics.descend(
+        iterate, ahead, pull, residual, path = quadratics.descend(
             model, x, self._momentum, self._prox, self._settings
         )
         progress.tau = quadratics.tau
-        residual = progress.tau * norm(pull) / model.block.lr
         if self.converged and progress.upset(residual, x):
             self._start_at(x)
             return x
         if not math.isfinite(residual) or progress.blew_up(x, gradient, pull, residual, _LENIENCE):
             return self._drop_model(progress.refuge)
-        if progress.record(x, iterate, iterate - before, residual, self.n_subsets):
+        if progress.record(x, iterate, path, residual, self.n_subsets):
             if not quadratics.damp():
                 return self._drop_model(iterate)
             self._damp()
@@ -122,7 +145,7 @@ class QuasiNewtonStep(ProximalOptimizer):
     def _metric(self, subset: int, secant: Secant | None) -> Metric:
         settings, count, progress = self._settings, self.n_subsets, self._progress
         assert self._alpha is not None
-        if settings["sr1"] or not settings["adaptive"]:
+        if self._is_papers:
             self._subsets.update(subset, secant, self._alpha, settings)
         if settings["adaptive"]:
             tau = self._peak.update(secant, self._alpha, count)
@@ -133,25 +156,37 @@ class QuasiNewtonStep(ProximalOptimizer):
         progress.tau = max(tau, progress.retreat_tau)
         return self._subsets.metric(progress.tau, settings["sr1"])
 
-    def _is_sound(self, x: Tensor, gradient: Tensor, iterate: Tensor) -> bool:
-        """Judge the step from ``x`` to ``iterate``, and restart or damp the run if need be."""
+    def _judge(
+        self, x: Tensor, gradient: Tensor, iterate: Tensor, prox: Followed, stretch: Stretch | None
+    ) -> list[tuple[float, Tensor]] | None:
+        """Judge the step from ``x`` to ``iterate``, and restart or damp the run if need be.
+
+        Returns what the rank-1 term adds to the step, or ``None`` if it blew up.
+        """
         momentum, progress, adaptive = self._momentum, self._progress, self._settings["adaptive"]
         assert momentum.iterate is not None
         pull, velocity = x - iterate, iterate - momentum.iterate
+        pairs = [(pull, pull), (pull, velocity), (velocity, velocity)]
+        pairs += stretch.pairs(pull) if stretch else []
+        values = dots(*pairs, also=prox.certificates())
+        (force, slope, path, *along), gaps = values[: len(pairs)], values[len(pairs) :]
         # Per unit of lr, so that a scheduler's changes do not look like the run's own.
-        residual = progress.tau * norm(pull) / max(block.lr for block in self._blocks)
+        stiffness = progress.tau / max(block.lr for block in self._blocks)
+        residual = stiffness * math.sqrt(force)
         if self.converged and progress.upset(residual, x):
             self._start_at(x)
         if adaptive and progress.blew_up(x, gradient, pull, residual):
-            return False
-        momentum.restart_if_uphill(pull, velocity, self.n_subsets)
+            return None
+        if self._prox.account(prox, gaps, _LAG * stiffness * path / 2, self._settings):
+            momentum.brake(1)
+        momentum.restart_if_uphill(slope, self.n_subsets)
         calmed = self._caution.record(residual, self.n_subsets)
-        damped = progress.record(x, iterate, velocity, residual, self.n_subsets)
+        damped = progress.record(x, iterate, path, residual, self.n_subsets)
         if adaptive and calmed:
             momentum.restart()
         if adaptive and damped:
             self._damp()
-        return True
+        return stretch.terms(*along) if stretch else []
 
     def _damp(self) -> None:
         self._momentum.restart()

@@ -13,6 +13,7 @@ from bqnpm_torch.optim._sr1 import FORMS
 from bqnpm_torch.optim._step import RETREAT, QuasiNewtonStep
 from bqnpm_torch.prox import Box, Prior
 
+_SR1 = ("bounding", *FORMS, None)
 _PAPER: dict[str, Any] = {
     "strategy": "I",
     "sr1": "inverse",
@@ -33,11 +34,11 @@ class BQNPM(QuasiNewtonStep):
 
     1. It notes the changes ``s`` in ``x`` and ``m`` in ``g`` since that subset's last visit.
     2. If no curvature ``α`` is known yet, it takes a short step to measure it, and ends.
-    3. It updates the metric ``B = τI − UUᵀ`` from ``s`` and ``m``.
+    3. It updates the metric ``B`` from ``s`` and ``m``.
     4. It corrects ``g`` towards the mean over the subsets (``variance_reduction``).
     5. It moves to ``prox^B(x − lr · B⁻¹g)``.
-    6. If that step was sound, it runs ahead of it by ``momentum``. If it blew up, it goes back to
-       an earlier point and shortens the steps (``adaptive``).
+    6. If that step was sound, it runs ahead of it by ``momentum``, and along the subset's rank-1
+       term. If it blew up, it goes back to an earlier point and shortens the steps (``adaptive``).
     7. It adds the step to the pass's :attr:`movement`.
 
     With a ``hessian``, steps 3 to 5 give way to a few accelerated proximal steps on the sum of the
@@ -55,7 +56,9 @@ class BQNPM(QuasiNewtonStep):
             first subset is asked for twice to measure it.
         strategy: The order of subsets: ``"I"`` in turn, ``"II"`` at random, or ``"spread"`` in
             turn with neighbours far apart.
-        sr1: The rank-1 term of each subset: ``"inverse"``, ``"printed"``, or none.
+        sr1: The rank-1 term of each subset. ``"bounding"`` lengthens the step, by up to twice,
+            along a direction of low curvature, and needs ``adaptive`` and several subsets. The
+            paper's ``"inverse"`` and ``"printed"`` enter the prox's metric. ``None`` has none.
         gamma: The paper's ``γ``, which scales the diagonal of each subset's SR1 estimate.
         momentum: The largest momentum; 0 turns it off. Its schedule and restarts are automatic.
         adaptive: Follow the peak of the curvature instead of its mean, damp a run that
@@ -69,12 +72,13 @@ class BQNPM(QuasiNewtonStep):
         tol: :attr:`converged` turns true when a pass moves ``x`` by less than this share.
         prox_tol: Relative duality gap of each prox.
         prox_max_iter: The most dual steps per prox. Each starts from the one before. With
-            ``adaptive``, a run that has to be damped is allowed up to ten times as many.
+            ``adaptive`` it takes five, and more only while its gap is large beside the step; a run
+            that has to be damped is allowed up to ten times as many.
         seed: Of strategy II's order.
     """
 
     _RULES: ClassVar[dict[str, Rule]] = QuasiNewtonStep._RULES | {
-        "sr1": ((*FORMS, None).__contains__, f"one of {FORMS}, or None"),
+        "sr1": (_SR1.__contains__, f"one of {_SR1}"),
         "gamma": POSITIVE,
         "momentum": (lambda v: 0 <= v <= 1, "between 0 and 1"),
         "adaptive": SWITCH,
@@ -94,7 +98,7 @@ class BQNPM(QuasiNewtonStep):
         constraint: Box | None = None,
         alpha: float | None = None,
         strategy: Literal["spread", "I", "II"] = "spread",
-        sr1: Literal["inverse", "printed"] | None = None,
+        sr1: Literal["bounding", "inverse", "printed"] | None = "bounding",
         gamma: float = 0.8,
         momentum: float = 1.0,
         adaptive: bool = True,

@@ -28,8 +28,14 @@ class Follower:
         self._none = v.new_zeros(2, 0, dtype=torch.float64)
 
     @property
-    def dual(self) -> Tensor | None:
-        return None if self._passes is None else self._passes.dual
+    def has_prior(self) -> bool:
+        return self._passes is not None
+
+    @property
+    def dual(self) -> Tensor:
+        dual = None if self._passes is None else self._passes.dual
+        assert dual is not None
+        return dual
 
     def advance(self, steps: int) -> Tensor:
         """Return a new tensor, inside the box."""
@@ -46,8 +52,7 @@ class Follower:
         return self._passes.x
 
     def certificate(self) -> Tensor:
-        """Return the last point's duality gap and its objective, in float64."""
-        if self._passes is None:
-            return self._none.new_zeros(2)
-        norm, pairing = self._weight * self._passes.penalty()
-        return torch.stack([norm - pairing, norm + self._distance / 2])
+        """Return the last point's ``weight · norm(Kx)``, its pairing with the dual variable, and
+        ``τ‖x − v‖²``, in float64. The first two differ by the duality gap."""
+        assert self._passes is not None
+        return torch.cat([self._weight * self._passes.penalty(), self._distance[None]])
