@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run demo test lint docs
+.PHONY: run demo test gpu lint docs
 
 # Add arguments with, say, make run ARGS="optimizer=aspm".
 run: $(VENV)/.package
@@ -14,6 +14,12 @@ demo: $(VENV)/.package
 
 test: lint
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+# For a machine with CUDA: the tests that need it, then its speed beside the CPU's.
+gpu: $(VENV)/.test-tools
+	$(BIN)/python -c "import sys, torch; sys.exit(None if torch.cuda.is_available() else 'no CUDA device')"
+	$(BIN)/python -m pytest -m cuda
+	$(BIN)/python benchmarks/devices.py cpu cuda
 
 lint: $(VENV)/.test-tools
 	$(BIN)/ruff check .

@@ -35,7 +35,13 @@ class Visits:
     visited: list[bool] = field(default_factory=list)
 
     def record(
-        self, subset: int, x: Tensor, gradient: Tensor, n_subsets: int, exact: bool = True
+        self,
+        subset: int,
+        x: Tensor,
+        gradient: Tensor,
+        n_subsets: int,
+        exact: bool = True,
+        error: Tensor | None = None,
     ) -> Secant | None:
         """Note a visit, and return the changes since the one before, if there was one."""
         if self.points is None or self.gradients is None:
@@ -43,7 +49,8 @@ class Visits:
             self.visited = [False] * n_subsets
         secant = None
         if self.visited[subset]:
-            secant = Secant.of(x - self.points[subset], gradient - self.gradients[subset], exact)
+            changes = x - self.points[subset], gradient - self.gradients[subset]
+            secant = Secant.of(*changes, exact, error)
         self.points[subset], self.gradients[subset], self.visited[subset] = x, gradient, True
         return secant
 

@@ -134,7 +134,18 @@ class Quadratics:
         elif not 1 / _WRONG_SCALE <= ratio <= _WRONG_SCALE:
             self.scale = ratio
 
-    def visit(self, model: Operator, subset: int, visits: Visits, secant: Secant | None) -> bool:
+    def foresee(
+        self, model: Operator, subset: int, x: Tensor, gradient: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        """Return the subset's new offset and, if it has a quadratic, that one's error at ``x``."""
+        offset = model.of_subset(x, subset).mul_(self.scale).sub_(gradient)
+        if self.offsets is None or not self.weights[subset]:
+            return offset, None
+        return offset, self.offsets[subset] - offset
+
+    def visit(
+        self, model: Operator, subset: int, visits: Visits, secant: Secant | None, offset: Tensor
+    ) -> bool:
         """Replace one subset's quadratic, and return whether the model is fit to go on with."""
         assert visits.points is not None and visits.gradients is not None
         count, x, gradient = model.n_subsets, visits.points[subset], visits.gradients[subset]
@@ -142,15 +153,14 @@ class Quadratics:
             self.offsets, self.weights = x.new_zeros(count, len(x)), [0] * count
             self.total, self.centre = torch.zeros_like(x), torch.zeros_like(x)
         self.visits += 1
-        offset = model.of_subset(x, subset).mul_(self.scale).sub_(gradient)
         old, before = self.offsets[subset], self.weights[subset]
         weight = self.weights[subset] = min(self.visits, count)
         self.total.add_(offset, alpha=weight).sub_(old, alpha=before)
         self.centre.add_(x, alpha=weight - before)
         if before and secant is not None:
             self.centre.add_(secant.step, alpha=before)
-            error, kept = old.sub_(offset), 1 - 2 / max(count, 4)
-            new = secant.ss, secant.sm, secant.mm, *dots((secant.step, error), (error, error))
+            kept = 1 - 2 / max(count, 4)
+            new = secant.ss, secant.sm, secant.mm, secant.se, secant.ee
             self.evidence = [kept * a + b for a, b in zip(self.evidence, new, strict=True)]
         old.copy_(offset)
         if self.visits >= self.top_due:

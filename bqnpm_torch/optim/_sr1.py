@@ -33,13 +33,16 @@ class Secant(NamedTuple):
     ss: float
     sm: float
     mm: float
+    #: With the error ``e`` of a model's prediction of ``m``.
+    se: float = 0.0
+    ee: float = 0.0
 
     @classmethod
-    def of(cls, s: Tensor, m: Tensor, exact: bool = True) -> "Secant":
+    def of(cls, s: Tensor, m: Tensor, exact: bool = True, e: Tensor | None = None) -> "Secant":
         """The paper's forms cancel, and need the products to be ``exact``: in float64."""
         a, b = (s.double(), m.double()) if exact else (s, m)
-        ss, sm, mm = dots((a, a), (a, b), (b, b))
-        return cls(s, m, ss, sm, mm)
+        errors = [] if e is None else [(s, e), (e, e)]
+        return cls(s, m, *dots((a, a), (a, b), (b, b), *errors))
 
 
 class Stretch(NamedTuple):
@@ -56,7 +59,7 @@ class Stretch(NamedTuple):
     @classmethod
     def of(cls, secant: Secant, peak: float) -> "Stretch | None":
         """Return the term, unless it is too weak to matter."""
-        _, _, ss, sm, mm = secant
+        ss, sm, mm = secant.ss, secant.sm, secant.mm
         if not (sm > 0 and mm > 0):
             return None
         t = max(peak, _HEADROOM * mm / sm)
@@ -82,7 +85,7 @@ def sr1(secant: Secant, alpha: float, gamma: float, form: str) -> tuple[float, T
     printed form has the plus sign, and by Cauchy-Schwarz no ``u`` unless ``γ > 1``. Without
     positive curvature, ``B = αI``.
     """
-    s, m, ss, sm, mm = secant
+    s, m, ss, sm, mm = secant[:5]
     if not (sm > 0 and mm > _DELTA_2 * alpha * gamma * sm):
         return alpha, None
     tau = min(mm / (gamma * sm), _TAU_MAX * alpha)

@@ -56,6 +56,8 @@ class QuasiNewtonStep(ProximalOptimizer):
         model = self._model()
         if model is None and self._quadratics.visits:
             self._drop_model(x)
+        if model is not None and self._alpha is not None:
+            return self._descend(model, subset, x, gradient)
         secant = self._visits.record(subset, x, gradient, self.n_subsets, self._is_papers)
         if self._alpha is None and model is not None and secant is not None and not secant.mm:
             self._probe.alpha, secant = self._quadratics.alpha(model, x), None
@@ -66,7 +68,8 @@ class QuasiNewtonStep(ProximalOptimizer):
                 self._quadratics.calibrate(model, subset, secant)
             secant = None
         if model is not None and not self._quadratics.dropped:
-            return self._descend(model, subset, x, gradient, secant)
+            self._visits.visited[subset] = False  # It has been noted just now.
+            return self._descend(model, subset, x, gradient)
         metric = self._metric(subset, secant)
         settings, blocks = self._settings, self._blocks
         if settings["variance_reduction"]:
@@ -102,13 +105,13 @@ class QuasiNewtonStep(ProximalOptimizer):
             raise InputError("hessian needs an optimizer of one parameter; stack them into one")
         return Operator(self.hessian, self._blocks[0], self.n_subsets)
 
-    def _descend(
-        self, model: Operator, subset: int, x: Tensor, gradient: Tensor, secant: Secant | None
-    ) -> Tensor:
+    def _descend(self, model: Operator, subset: int, x: Tensor, gradient: Tensor) -> Tensor:
         """Step on the subsets' quadratics, or give them up."""
         quadratics, progress = self._quadratics, self._progress
         assert progress.refuge is not None
-        if not quadratics.visit(model, subset, self._visits, secant):
+        offset, error = quadratics.foresee(model, subset, x, gradient)
+        secant = self._visits.record(subset, x, gradient, self.n_subsets, self._is_papers, error)
+        if not quadratics.visit(model, subset, self._visits, secant, offset):
             return self._drop_model(x)
         iterate, ahead, pull, residual, path = quadratics.descend(
             model, x, self._momentum, self._prox, self._settings

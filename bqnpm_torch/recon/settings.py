@@ -11,6 +11,7 @@ import torch
 from torch import nn
 
 from bqnpm_torch._checks import check_numbers
+from bqnpm_torch._device import check_float64
 from bqnpm_torch.errors import InputError
 from bqnpm_torch.losses import Loss
 from bqnpm_torch.losses._loss import LossLike, as_loss
@@ -171,4 +172,5 @@ def resolve_device(name: Any) -> torch.device:
         raise InputError(f"unknown device {name!r}; use auto, cpu, cuda or cuda:N") from None
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
         raise InputError(f"device={name} was asked for, but this machine has no such CUDA device")
+    check_float64(device)
     return device

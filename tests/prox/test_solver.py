@@ -4,7 +4,6 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from torch.overrides import TorchFunctionMode
 
 from bqnpm_torch.errors import InputError
 from bqnpm_torch.prox import (
@@ -18,6 +17,7 @@ from bqnpm_torch.prox import (
     weighted_prox,
 )
 from tests.optim.problems import dense_prox, error
+from tests.reads import HostReads
 
 KINDS = [TotalVariation, L1, Wavelet, HessianSchatten]
 
@@ -122,17 +122,6 @@ def test_a_call_changes_nothing_and_remembers_nothing(path, random_metric):
     weighted_prox(-v, metric, prior)
     assert all(map(torch.equal, watched, kept))
     assert second.x.equal(first.x) and not first.x.requires_grad
-
-
-class HostReads(TorchFunctionMode):
-    """Counts the calls that would make a GPU wait."""
-
-    count = 0
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        names = {"item", "tolist", "cpu", "equal", "nonzero", "__bool__", "__float__", "__int__"}
-        self.count += function.__name__ in names
-        return function(*args, **(kwargs or {}))
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -100,6 +100,7 @@ def test_a_study_is_a_sweep(command, small_arguments):
         ("smoothing=-1", "smoothing"),
         ("dtype=float16", "dtype"),
         ("device=cuda:99", "CUDA"),
+        ("device=mps", "float64"),
         ("+optimizer.speed=2", "unknown setting speed"),
         ("optimizer.n_subsets=61", "60 views"),
         ("resume=nowhere", "cannot resume"),
