@@ -12,8 +12,10 @@ import torch
 from _configs import config
 from torch import Tensor
 
+from bqnpm_torch import BQNPM
 from bqnpm_torch.cli._config import reconstruct_options
 from bqnpm_torch.recon import Misfit, ModelSettings, Problem, snr_db
+from bqnpm_torch.recon._curvature import born_hessian
 from bqnpm_torch.run._memory import default_subsets
 
 # Four times an empty volume's.
@@ -69,6 +71,8 @@ class Race:
         self.optimizer = optimizer = options["optimizer"](
             [x], n_subsets=count, prior=stage.prior, constraint=stage.constraint
         )
+        if isinstance(optimizer, BQNPM):
+            optimizer.hessian = born_hessian(misfit)  # A new one, so that it pays for its tables.
         points = [self.point(stage.start, 0.0, 0)]
         seconds, gradients, failures = 0.0, 0, misfit.model.work.unconverged_solves
         for _ in range(options["max_iterations"] or int(options["max_passes"] * count)):

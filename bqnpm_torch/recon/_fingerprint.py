@@ -33,7 +33,7 @@ def fingerprint(stage: Stage, optimizer: ProximalOptimizer) -> dict[str, Any]:
         "the wavelength": float(acquisition.wavelength_m),
         "the medium's index": float(acquisition.medium_index),
         "the number of views": len(data),
-        "the views that are fitted": torch.tensor(stage._fitted) + 1,
+        "the views that are fitted": torch.tensor(stage._fitted, device="cpu") + 1,
         **optics,
         **stage.stated,
         "the geometry (angles, illumination or antennas)": acquisition._geometry(),
