@@ -40,7 +40,7 @@ class BeamPropagation:
 
     def fit(self, views: list[int], seed: int) -> None:
         """Make one pass, with a gradient step per view."""
-        optimizer = torch.optim.SGD([self.phase.requires_grad_()], lr=0.25 / len(self.phase))
+        optimizer = torch.optim.SGD([self.phase.requires_grad_()], lr=0.5 / len(self.phase))
         for view in np.random.default_rng(seed).permutation(views):
             optimizer.zero_grad()
             measured = torch.tensor(self.stack.intensity[view], dtype=torch.float32).sqrt()

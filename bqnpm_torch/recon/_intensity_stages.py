@@ -7,10 +7,11 @@ import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from bqnpm_torch.calibrate._leds import Leds, Predictor, refine
+from bqnpm_torch.calibrate._leds import Leds, Predictor, refine, rim_of
 from bqnpm_torch.data import FieldStack
 from bqnpm_torch.errors import ConvergenceWarning
 from bqnpm_torch.losses import Misfit
@@ -30,6 +31,8 @@ from bqnpm_torch.run._ranks import Ranks
 _log = logging.getLogger(__name__)
 
 _PROBES = 8
+# Beyond this share of the aperture, the phase changes an image's mean.
+_FROM_RIM = 0.95
 _CLEAR_SHARE, _MOST_CUT = 0.3, 0.1
 # The sample absorbs if allowing for that leaves less than this share of the loss.
 _ABSORBS = 0.45
@@ -116,7 +119,7 @@ class Stages:
     def _stage(
         self, slices: Slices, leds: Leds, x: Tensor, passes: float, notes: dict[str, Any]
     ) -> Stage:
-        misfit = self._misfit(slices, leds)
+        misfit = self._misfit(slices, leds, x.is_complex())
         camera, withheld = misfit.acquisition, [v for v in self.withheld if v in leds.used]
         fitted = [view for view in leds.used if view not in withheld]
         index = torch.tensor(self.min_index or camera.medium_index, dtype=torch.float64)
@@ -151,13 +154,13 @@ class Stages:
             return self.settings.model.build(camera), window
         return (Screens if period_in_voxels(camera) else MultiSlice)(camera), window
 
-    def _misfit(self, slices: Slices, leds: Leds) -> Misfit:
+    def _misfit(self, slices: Slices, leds: Leds, absorbs: bool = False) -> Misfit:
         stack, (model, window) = self.stack, self._optics(slices, leds)
         data = torch.tensor(stack.field.real, dtype=self.settings.dtype)
         data /= torch.tensor(leds.gain).view(-1, *[1] * (data.ndim - 1))
         data[[*leds.dark, *leds.unfit]] = 1
         data = data.clamp_(min=1e-3).log_() if _predicts_logs(model) else data.sub_(1)
-        misfit = (RelitMisfit if self.calibrate else Misfit)(
+        misfit = RelitMisfit(
             model,
             data,
             None if stack.mask is None else torch.tensor(stack.mask),
@@ -166,6 +169,10 @@ class Stages:
             acquisition=window.camera,
             precision=torch.ones(len(data)),
         )
+        rim = np.linalg.norm(leds.beams, axis=1) > _FROM_RIM * rim_of(stack)
+        free = (rim & (rim[leds.used].mean() < 0.5)) | (not absorbs)
+        free[self.withheld] = True
+        misfit.free = torch.tensor(free & self.calibrate, device=misfit.data.device)
         # Only the fitted views set the scale.
         scale = 2 * misfit._empty[[v for v in leds.used if v not in self.withheld]].mean()
         misfit.weights /= scale

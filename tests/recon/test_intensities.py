@@ -56,12 +56,12 @@ def directions(beams):
     return np.column_stack([np.sqrt(1 - np.square(beams).sum(1)), beams])
 
 
-def specks_under(beams):
+def specks_under(beams, factor=1):
     wide = FieldStack(
         intensity=np.ones((len(beams), 96, 96)), illumination=directions(beams), **LOW_NA
     )
     model = BeamPropagation(wide, 8, 5e-6)
-    model.phase = torch.tensor(SPECKS, dtype=torch.complex64)
+    model.phase = torch.tensor(factor * SPECKS, dtype=torch.complex64)
     return np.array([model.amplitude(view).square().numpy() for view in range(len(beams))])[FRAME]
 
 
@@ -161,6 +161,19 @@ def test_a_folder_of_frames_gives_thick_slices_and_calibrated_leds(command, tmp_
     assert np.corrcoef(phase.ravel(), truth.ravel())[0, 1] > 0.7
     empty = gaussian_filter(truth, (1.5, 1, 1)) < 1e-3
     assert empty.mean() > 0.1 and phase[empty].max() < 0.15 * truth.max()
+
+
+def test_an_absorbing_sample_does_not_pass_for_a_haze_under_brighter_light():
+    beams = ARRAY[::2]
+    stack = FieldStack(
+        intensity=specks_under(beams, 1 + 1j), illumination=directions(beams), **LOW_NA
+    )
+    result = brief(stack, depth_m=40e-6, spacing_m=5e-6, absorption=True, max_passes=3)
+    assert np.median(result.summary["calibration"]["per_view"]["brightness"]) == pytest.approx(
+        1, 0.1
+    )
+    attenuation = result.extinction.sum(0) * 2 * np.pi * 5 / 0.6
+    assert attenuation.mean() == pytest.approx(SPECKS[FRAME].sum(0).mean(), rel=0.3)
 
 
 def test_the_prior_knows_how_thick_the_slices_are():
