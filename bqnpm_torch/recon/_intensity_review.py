@@ -79,7 +79,8 @@ def review(
                 "LEDs' directions, or leave them out"
             )
         less_dense = skewness() < (_LESS_DENSE if whole else _LESS_DENSE_EDGES)
-        said += _volume_warnings(x, float(np.median(levels)), noise, less_dense)
+        level = float(np.linalg.norm(levels * signals) / np.linalg.norm(signals))
+        said += _volume_warnings(x, level, noise, less_dense)
     summary = {
         "noise": noise,
         "calibration": calibration,
