@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -77,6 +78,13 @@ def to_complex(pairs: Tensor, shape: Sequence[int]) -> Tensor:
     ):
         return torch.view_as_complex(pairs)
     return torch.complex(pairs[..., 0], pairs[..., 1])
+
+
+def blank_table(rows: int, like: Tensor) -> Tensor:
+    """Return rows of zeros. NumPy's take neither time nor memory until they are written."""
+    if type(like) is not Tensor or not like.is_cpu:
+        return like.new_zeros(rows, len(like))
+    return torch.from_numpy(np.zeros((rows, len(like)), f"f{like.element_size()}"))
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from bqnpm_torch.optim._blocks import Block, norm
+from bqnpm_torch.optim._blocks import Block, blank_table, norm
 from bqnpm_torch.optim._proximal import Metric
 from bqnpm_torch.optim._sr1 import SIGNS, Secant, sr1
 
@@ -45,7 +45,7 @@ class Visits:
     ) -> Secant | None:
         """Note a visit, and return the changes since the one before, if there was one."""
         if self.points is None or self.gradients is None:
-            self.points, self.gradients = (x.new_zeros(n_subsets, len(x)) for _ in range(2))
+            self.points, self.gradients = (blank_table(n_subsets, x) for _ in range(2))
             self.visited = [False] * n_subsets
         secant = None
         if self.visited[subset]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from bqnpm_torch.errors import InputError
-from bqnpm_torch.optim._blocks import Block, dots, flatten, norm
+from bqnpm_torch.optim._blocks import Block, blank_table, dots, flatten, norm
 from bqnpm_torch.optim._curvature import Visits
 from bqnpm_torch.optim._momentum import Momentum
 from bqnpm_torch.optim._proximal import Followed, ProximalStep
@@ -20,10 +20,12 @@ Hessian = Callable[[Tensor, Sequence[int]], Tensor]
 
 # The model's curvature is taken at this share: too much slows a run more than too little.
 _SHARE = 0.8
+# The first pass takes a share of that again: it gains by overshooting, which would slow the end.
+_FIRST_SHARE = 0.75
 # The probe sees one direction of one subset, so it corrects only a scale that is off by more.
 _WRONG_SCALE = 3.0
 # Steps on the quadratics per pass, and the most between two gradients.
-_STEPS_PER_PASS, _MOST_STEPS = 128, 24
+_STEPS_PER_PASS, _MOST_STEPS = 256, 24
 # The power iteration for their length ends at this cosine, or after so many products. It is taken
 # up again whenever the count of gradients has grown by a factor, and its result gets a margin.
 _ALIGNED, _MOST_ITERATIONS, _GROWTH, _MARGIN = 0.998, 12, 1.3, 1.1
@@ -94,7 +96,7 @@ class Quadratics:
     """
 
     dropped: bool = False
-    #: ``σ``
+    #: ``σ``, after the first pass.
     scale: float = field(default_factory=lambda: _SHARE)
     ridge: float = 0.0
     dampings: int = 0
@@ -113,8 +115,12 @@ class Quadratics:
     evidence: list[float] = field(default_factory=lambda: [0.0] * 5)
 
     @property
+    def sigma(self) -> float:
+        return self.scale * (_FIRST_SHARE if self.visits < max(1, len(self.weights)) else 1)
+
+    @property
     def tau(self) -> float:
-        return _MARGIN * self.scale * self.largest + self.ridge
+        return _MARGIN * self.sigma * self.largest + self.ridge
 
     @property
     def inner_steps(self) -> int:
@@ -138,7 +144,7 @@ class Quadratics:
         self, model: Operator, subset: int, x: Tensor, gradient: Tensor
     ) -> tuple[Tensor, Tensor | None]:
         """Return the subset's new offset and, if it has a quadratic, that one's error at ``x``."""
-        offset = model.of_subset(x, subset).mul_(self.scale).sub_(gradient)
+        offset = model.of_subset(x, subset).mul_(self.sigma).sub_(gradient)
         if self.offsets is None or not self.weights[subset]:
             return offset, None
         return offset, self.offsets[subset] - offset
@@ -150,7 +156,7 @@ class Quadratics:
         assert visits.points is not None and visits.gradients is not None
         count, x, gradient = model.n_subsets, visits.points[subset], visits.gradients[subset]
         if self.offsets is None or self.total is None or self.centre is None:
-            self.offsets, self.weights = x.new_zeros(count, len(x)), [0] * count
+            self.offsets, self.weights = blank_table(count, x), [0] * count
             self.total, self.centre = torch.zeros_like(x), torch.zeros_like(x)
         self.visits += 1
         old, before = self.offsets[subset], self.weights[subset]
@@ -163,6 +169,9 @@ class Quadratics:
             new = secant.ss, secant.sm, secant.mm, secant.se, secant.ee
             self.evidence = [kept * a + b for a, b in zip(self.evidence, new, strict=True)]
         old.copy_(offset)
+        if self.visits == count:  # σ changes.
+            self.offsets.add_(visits.gradients).div_(_FIRST_SHARE).sub_(visits.gradients)
+            self.total = x.new_tensor(self.weights) @ self.offsets
         if self.visits >= self.top_due:
             self._iterate_top(model, gradient)
         self.ridge = self._ridge(gradient)
@@ -186,7 +195,7 @@ class Quadratics:
         fixed = torch.add(self.total, self.centre, alpha=self.ridge).mul_(rate)
         for step in range(self.inner_steps):
             point, previous = ahead, momentum.iterate
-            torch.add(fixed, model(point, self.weights), alpha=-rate * self.scale, out=v)
+            torch.add(fixed, model(point, self.weights), alpha=-rate * self.sigma, out=v)
             v.add_(point, alpha=1 - length * self.ridge)
             iterate = flatten([follower.advance(prox.budget(settings))], copy=False)
             if step == 0:
@@ -224,7 +233,7 @@ class Quadratics:
             force = norm(gradient)
             self.first_force = self.first_force or force
             share += (force / (self.first_force or 1)) ** 2 * (1 - (self.visits - 1) / count)
-        ridge = _RIDGE * share * self.scale * self.largest
+        ridge = _RIDGE * share * self.sigma * self.largest
         if ss > 0 and sm > 0:
             untrusted = min(1, 1 - _TRUSTED * (sm - se) / sm)
             ridge = max(ridge, _RIDGE_OF_MISSED * untrusted * math.sqrt(ee / ss))
