@@ -42,6 +42,17 @@ def border_level(logs: np.ndarray) -> Errors:
     return {"gain": np.median(values.real, 1), "offset": np.quantile(values.imag, 0.1, axis=1)}
 
 
+def matched_light(fields: np.ndarray, predicted: np.ndarray, axes: str) -> Errors:
+    """Return the light that makes each predicted field most like the measured one."""
+    product, across, light = fields * predicted.conj(), tuple(range(1, fields.ndim)), {}
+    for axis, name, place in zip(across, axes, positions(fields.shape[1:]), strict=True):
+        lines, lag = np.moveaxis(product, axis, 1), max(1, fields.shape[axis] // 3)
+        ramp = np.angle((lines[:, lag:] * lines[:, :-lag].conj()).sum(across, keepdims=True)) / lag
+        light[f"ramp_{name}"], product = ramp.ravel(), product * np.exp(-1j * ramp * place)
+    gain = np.log(np.abs(product).sum(across) / np.square(np.abs(predicted)).sum(across))
+    return light | {"offset": np.angle(product.sum(across)), "gain": gain}
+
+
 def covered(phase: np.ndarray) -> bool:
     """Whether the sample reaches the border, where a flattened phase then slopes or bulges."""
     smooth = ndimage.uniform_filter(phase, [1, *[3] * (phase.ndim - 1)], mode="nearest")

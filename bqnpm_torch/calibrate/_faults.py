@@ -79,7 +79,7 @@ def possible_faults(
             Fault("illumination", beams, 2 * degree, 0.6 * degree, gauge=common),
             Fault("jitter", shifts, width / 32, gauge=moves),
             drift,
-            Fault("cone", beams, 0.05, 0.02, cone),
+            Fault("cone", beams, 0.05, 0.012, cone),
         ]
     faults += [
         Fault("ramps", tuple(f"ramp_{axis}" for axis in axes), 3 / width),

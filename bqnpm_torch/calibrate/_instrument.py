@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from scipy import ndimage
 
 from bqnpm_torch.calibrate import _frames
 from bqnpm_torch.calibrate._border import border_level, border_light, centroid_shifts, covered
@@ -21,8 +20,9 @@ from bqnpm_torch.calibrate._faults import (
 )
 from bqnpm_torch.calibrate._focus import flattest_focus
 from bqnpm_torch.calibrate._noise import background_residual, excess
+from bqnpm_torch.calibrate._outliers import distrust_outliers, outlying_views
 from bqnpm_torch.calibrate._recording import Recording
-from bqnpm_torch.calibrate._scale import bin_images, coarse_grid, unbin_mask
+from bqnpm_torch.calibrate._scale import bin_images, coarse_grid
 from bqnpm_torch.calibrate._scout import Scout
 from bqnpm_torch.errors import InputError
 
@@ -34,16 +34,17 @@ _WIDER = 1.5
 # A fault is corrected if it explains this share of the data's norm, beyond so many times what
 # noise would. Less costs the volume next to nothing, and may be the scout's own error.
 _LEAST_LIGHT, _LEAST_GEOMETRY, _BEYOND_NOISE = 0.02, 0.01, 3.0
-# A volume stretched along z hides nearly all of an error in the cone's angle.
-_LEAST = dict.fromkeys(LIGHT, _LEAST_LIGHT) | {"cone": 0.003}
+# A volume stretched along z hides nearly all of an error in the cone's angle. So it needs to
+# explain little, and is believed only where the scout fits well.
+_LEAST_CONE, _FIT_FOR_CONE = 0.003, 0.03
 # The least extinction that is reconstructed, as a share of the contrast.
 _LEAST_ABSORPTION = 0.015
+# The misfit beyond noise from which the scout has lost its way; and the radians at the border that
+# no sample's diffraction accounts for.
+_LOST, _PLAIN_OFFSET = 0.15, 0.3
+_MOST_MASKINGS = 3
 # A first estimate replaces what is stated if it leaves less than this share of the misfit.
 _BETTER = 0.8
-# An outlier's residual exceeds so many times the usual one, and this share of the signal.
-_OUTLYING_VIEW, _OUTLYING_PIXEL, _OUTLYING_SHARE = 3.0, 6.0, 0.12
-# A spot that shows in this share of the frames is taken to be in all.
-_FIXED_SPOT = 0.3
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def calibrate(recording: Recording, scope: Scope) -> Calibration:
         plane, logs, flat = plane.only(np.flatnonzero(~empty)), logs[~empty], flat[~empty]
     _check_sign(recording, flat if "offsets" in scope.faults else logs, scope)
     touches = covered(flat.imag)
-    guesses = [recording]
+    guesses = [first := recording]
     if "offsets" in scope.faults and _norm(logs - flat) > _LEAST_LIGHT * _norm(flat):
         guesses = [recording, recording.plus(border_level(logs)), plane] if touches else [plane]
     precision = _frames.precision(guesses[-1].fields())
@@ -104,10 +105,19 @@ def calibrate(recording: Recording, scope: Scope) -> Calibration:
     if len(scouts) > 1 and scout is scouts[0]:  # Light and sample cannot be told apart here.
         scope = _without(scope, LIGHT)
     faults = _refine(scout, scope)
-    if "frames" in scope.faults and (outlying := _outlying_views(scout)).any():
+    if "frames" in scope.faults and (outlying := outlying_views(scout)).any():
         precision = precision[~outlying]
         recording = _leave(guess, outlying, "unlike the others", left_out)
         scout = first_scout(recording, scope, precision, touches)
+        faults = _refine(scout, scope)
+    if scout_excess(scout) > _LOST:  # Whatever it has fitted may stand for its own error.
+        level = border_level(logs)
+        lit = "offsets" in scope.faults and np.abs(level["offset"]).mean() > _PLAIN_OFFSET
+        guess = first.plus(level if touches else plane.errors) if lit else first
+        scope = replace(scope, faults={"frames", "focus", "axis"} & {*scope.faults})
+        precision = _frames.precision(guess.fields())
+        left_out = {view: why for view, why in left_out.items() if view not in guess.views}
+        scout = first_scout(guess, scope, precision, touches)
         faults = _refine(scout, scope)
     return Calibration(scout, faults, precision, left_out)
 
@@ -154,7 +164,11 @@ def _refine(scout: Scout, scope: Scope) -> list[Fault]:
     scout.fit(faults, 2, 4)
     if abs(scout.refocused_m) > scout.recording.stack.wavelength_m:
         scout.look()
-    spotted = "frames" in scope.faults and _distrust_outliers(scout)
+    spotted = "frames" in scope.faults and distrust_outliers(scout)
+    for _ in range(_MOST_MASKINGS * spotted):
+        scout.fit(faults, 3, 4)
+        if not distrust_outliers(scout):
+            break
     if scope.absorbing is not False:
         scout.restart(scout.x + 0j)
     scout.correct_model()
@@ -169,7 +183,9 @@ def _refine(scout: Scout, scope: Scope) -> list[Fault]:
         if again:
             scout.correct_model()
         if "frames" in scope.faults:
-            _distrust_outliers(scout)
+            distrust_outliers(scout)
+    for _ in range(3 * any(fault.name == "cone" for fault in faults)):  # The slowest to settle.
+        scout.fit(faults, 4, 6)
     return _significant(scout, faults, scout_excess(scout))
 
 
@@ -179,7 +195,9 @@ def _significant(scout: Scout, faults: list[Fault], doubt: float = 0.0) -> list[
     noise = scout.misfit**2 / scout.count_data() * _BEYOND_NOISE
     for fault in [fault for fault in faults if fault.name != "focus"]:
         rest = [other for other in faults if other is not fault]
-        least = max(doubt, _LEAST.get(fault.name, _LEAST_GEOMETRY))
+        least = max(doubt, _LEAST_LIGHT if fault.name in LIGHT else _LEAST_GEOMETRY)
+        if fault.name == "cone":
+            least = _LEAST_CONE if doubt < _FIT_FOR_CONE else math.inf
         chance = noise * (fault.matrix(count).shape[1] + 3)
         gain = scout.explained(faults) - scout.explained(rest)
         size = math.sqrt(np.square(scout.amounts(faults)[fault.name]).mean())
@@ -195,35 +213,6 @@ def _absorbs(scout: Scout) -> bool:
     share = float(scout.x.imag.sum() / scout.x.real.abs().sum())
     chance = 10 * scout.misfit / math.sqrt(scout.count_data())
     return share > _LEAST_ABSORPTION + chance
-
-
-def _distrust_outliers(scout: Scout) -> bool:
-    """Mask the spots that no volume explains: dust, and phases that failed to unwrap."""
-    size, recording = scout.residual.abs().cpu().numpy(), scout.recording
-    flat = size.reshape(len(size), -1)
-    usual = np.maximum(np.quantile(flat, 0.6, axis=1), np.quantile(flat, 0.6))
-    peak = np.median(scout.data.abs().flatten(1).amax(1).cpu().numpy())
-    limit = np.maximum(_OUTLYING_PIXEL * usual, _OUTLYING_SHARE * peak)
-    spots = (flat > limit[:, None]).reshape(size.shape)
-    if spots.any():
-        spots |= spots.mean(0) > _FIXED_SPOT
-        spots = ndimage.maximum_filter(spots, [1, *[3] * (size.ndim - 1)])
-        scout.trust = scout.trust * torch.as_tensor(~spots, device=scout.trust.device)
-        mask = np.ones(recording.stack.field.shape, bool)
-        mask[recording.views] = ~unbin_mask(spots, recording.pixels, scout.binning)
-        scout.recording = recording.but(mask=_both(recording.mask, mask))
-    return bool(spots.any())
-
-
-def _outlying_views(scout: Scout) -> np.ndarray:
-    trusted = scout.trust > 0
-    misfits = (scout.residual * trusted).abs().flatten(1).norm(dim=1)
-    noise = background_residual(scout.residual, scout.data - scout.residual, trusted)
-    signal = scout.data.abs().flatten(1).norm(dim=1).median()
-    usual = torch.maximum(misfits.median(), noise.abs().flatten(1).norm(dim=1) / 2)
-    outlying = misfits > torch.maximum(_OUTLYING_VIEW * usual, _OUTLYING_SHARE * signal)
-    kept = trusted.flatten(1).float().mean(1)
-    return (outlying | (kept < 0.6 * kept.median())).cpu().numpy()
 
 
 def _check_sign(recording: Recording, logs: np.ndarray, scope: Scope) -> None:
@@ -253,7 +242,7 @@ def _dark(recording: Recording) -> np.ndarray:
 
 def _without_hot_pixels(recording: Recording) -> Recording:
     hot = np.stack([_frames.hot_pixels(frame) for frame in recording.stack.field])
-    return recording.but(mask=_both(recording.mask, ~hot)) if hot.any() else recording
+    return recording.masked(~hot) if hot.any() else recording
 
 
 def _leave(recording: Recording, bad: np.ndarray, why: str, left_out: dict[int, str]) -> Recording:
@@ -269,10 +258,6 @@ def _teaches(recording: Recording, scope: Scope) -> np.ndarray:
 
 def _without(scope: Scope, names: Collection[str]) -> Scope:
     return replace(scope, faults={name for name in scope.faults if name not in names})
-
-
-def _both(mask: np.ndarray | None, other: np.ndarray) -> np.ndarray:
-    return other if mask is None else mask & other
 
 
 def _norm(values: np.ndarray) -> float:

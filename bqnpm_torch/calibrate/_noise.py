@@ -20,5 +20,13 @@ def background_residual(residual: Tensor, images: Tensor, valid: Tensor | None) 
     return residual * torch.as_tensor(far, device=images.device) * math.sqrt(seen.sum() / far.sum())
 
 
+def rough_part(residual: Tensor, lag: int = 1) -> Tensor:
+    """Return each view's norm of what changes within ``lag`` pixels, as noise does all over."""
+    lag = min(lag, residual.shape[-1] - 1)
+    change = (residual[..., lag:] - residual[..., : residual.shape[-1] - lag]).abs().flatten(1)
+    # The median of a complex normal's size is √ln 2 of its root mean square.
+    return change.median(1).values * math.sqrt(residual[0].numel() / 2 / math.log(2))
+
+
 def excess(misfit: float, noise: float) -> float:
     return math.sqrt(max(0.0, misfit**2 - noise**2))

@@ -85,6 +85,9 @@ class Recording:
     def plus(self, changes: Errors) -> Self:
         return self.but(errors=self.errors | {k: self[k] + v for k, v in changes.items()})
 
+    def masked(self, valid: np.ndarray) -> Self:
+        return self.but(mask=valid if self.mask is None else self.mask & valid)
+
     def focused(self, focus_m: float) -> Self:
         return self.plus({"focus": np.full(len(self.views), focus_m - self.focus_m)})
 

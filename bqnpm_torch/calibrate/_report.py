@@ -22,20 +22,6 @@ def describe(
 ) -> dict[str, Any]:
     """Return the summary's ``calibration``. Pairs of numbers are along y and x."""
     numbers, stack = frame_numbers(recording), recording.stack
-
-    def along(prefix: str) -> np.ndarray:
-        return np.stack([recording[f"{prefix}_{axis}"] for axis in recording.axes], 1)
-
-    curves = {
-        "shift_px": along("shift"),
-        "angle_deg": np.degrees(recording["angle"]),
-        "illumination": along("beam"),
-        "offset_rad": np.angle(np.exp(1j * recording["offset"])),
-        "ramp_rad": along("ramp") * recording.pixels,
-    }
-    curves = {name: values for name, values in curves.items() if values.any()}
-    curves |= {"gain": np.exp(recording["gain"])} if recording["gain"].any() else {}
-    curves["noise_factor"] = precision**-0.5
     reasons = {int(numbers[place]): why for place, why in left_out.items()}
     reasons |= dict.fromkeys(stack.origin.left_out if stack.origin else (), "no valid pixel")
     unmasked = np.ones(stack.field.shape, bool) if stack.mask is None else stack.mask
@@ -49,5 +35,23 @@ def describe(
     if recording.rotates:
         report["axis_offset_px"] = recording.axis_px + float(amounts.get("axis", [0])[0])
         report["axis_roll_deg"] = math.degrees(recording["roll"][0])
-    per_view = {name: values.round(5).tolist() for name, values in curves.items()}
-    return report | {"per_view": {"view": numbers[recording.views].tolist()} | per_view}
+    per_view = {"view": numbers[recording.views].tolist()} | curves(recording)
+    return report | {"per_view": per_view | {"noise_factor": (precision**-0.5).round(5).tolist()}}
+
+
+def curves(recording: Recording) -> dict[str, list[Any]]:
+    """Return what is corrected, view by view."""
+
+    def along(prefix: str) -> np.ndarray:
+        return np.stack([recording[f"{prefix}_{axis}"] for axis in recording.axes], 1)
+
+    found = {
+        "shift_px": along("shift"),
+        "angle_deg": np.degrees(recording["angle"]),
+        "illumination": along("beam"),
+        "offset_rad": np.angle(np.exp(1j * recording["offset"])),
+        "ramp_rad": along("ramp") * recording.pixels,
+    }
+    found = {name: values for name, values in found.items() if values.any()}
+    found |= {"gain": np.exp(recording["gain"])} if recording["gain"].any() else {}
+    return {name: values.round(5).tolist() for name, values in found.items()}

@@ -31,10 +31,16 @@ _log = logging.getLogger(__name__)
 _SMALL = 1 << 15
 # The box holds all that exceeds this share of the typical contrast, and so many coarse voxels more.
 _FAINT, _MARGIN = 0.08, 2
+# Under a scanned beam only the prior ends a sample along z, and it charges nothing for one that
+# runs into the box's faces. They are kept this many times as far off.
+_DEEPER = 2.0
 # Pixels from which the noise is estimated, and voxels for which the sweep is checked by a solve.
 _PROBED_PIXELS, _SOLVED_VOXELS = 1 << 14, 1 << 16
-# The sweep serves if its error is below the noise, or below this share of the data.
-_GOOD_ENOUGH = 0.03
+# The sweep serves if its error is below the noise, which counts as lying between these shares of
+# the data. Noise averages out over the views, and a model's error does not.
+_GOOD_ENOUGH = 0.03, 0.05
+# A start that leaves this much unexplained is too poor to judge the focus and the weight by.
+_ROUGH = 0.06
 
 
 @dataclass(frozen=True)
@@ -61,6 +67,11 @@ class Plan:
     model: str = ""
     sweep_error: float | None = None
     weight: float = 0.0
+    revisions: int = 0
+
+    @property
+    def rough(self) -> bool:
+        return self.excess > _ROUGH
 
     def corrected(self, recording: Recording) -> Recording:
         mask, shape = None, recording.stack.field.shape
@@ -106,6 +117,9 @@ def make_plan(recording: Recording, scope: Scope, settings: Settings, grid: Grid
     scout.fit(faults := possible_faults(scout.recording, names, sharp=True), 3, 10)
     corrected, amounts = scout.recording, scout.amounts(faults)
     scout.fit([], 2, 25)
+    unexplained = scout_excess(scout)
+    if unexplained > _ROUGH and abs(corrected["focus"][0]) < recording.stack.wavelength_m:
+        corrected = corrected.focused(recording.focus_m)  # Rytov's own error moves it as far.
 
     errors = {name: np.zeros(count) for name in corrected.errors}
     precision = np.zeros(count)
@@ -122,7 +136,7 @@ def make_plan(recording: Recording, scope: Scope, settings: Settings, grid: Grid
         start=scout.x.cpu(),
         start_voxel_m=middle.voxel_size_m,
         box=_box(scout, grid, scope, _MARGIN),
-        excess=scout_excess(scout),
+        excess=unexplained,
         calibration=describe(corrected, amounts, found.precision, found.left_out),
     )
     return _probed(plan, corrected.only(np.flatnonzero(teaches)), settings, grid.voxel_size_m)
@@ -137,6 +151,8 @@ def _box(scout: Scout, grid: Grid, scope: Scope, margin: int) -> tuple[int, ...]
     for axis, (n, count) in enumerate(zip(marked.shape, grid.shape, strict=True)):
         used = marked.movedim(axis, 0).flatten(1).any(1).nonzero()
         width = (n - 2 * min(int(used[0]), n - 1 - int(used[-1]))) * ratio
+        if axis == 0 and not scout.recording.rotates:
+            width = max(width, min(_DEEPER * width, count))
         width = min(width, count) if n * ratio < count + ratio else width
         shape.append(count - 2 * math.floor((count - width) / 2 + 1e-6))
     return tuple(shape)
@@ -163,7 +179,7 @@ def _probed(plan: Plan, recording: Recording, settings: Settings, voxel_m: float
     if settings.model.name != "auto":
         return dataclasses.replace(plan, weight=weight, model=settings.model.name)
     error = _sweep_error(recording, box, x, settings)
-    model = "multislice" if error <= max(noise, _GOOD_ENOUGH) else "lippmann_schwinger"
+    model = "multislice" if error <= np.clip(noise, *_GOOD_ENOUGH) else "lippmann_schwinger"
     _log.info("The multi-slice model is %.1f%% off a full solve: using %s", 100 * error, model)
     return dataclasses.replace(plan, weight=weight, model=model, sweep_error=error)
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from bqnpm_torch.calibrate._instrument import Scope
-from bqnpm_torch.calibrate._noise import background_residual, excess
+from bqnpm_torch.calibrate._noise import background_residual, excess, rough_part
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.calibrate._report import frame_numbers
 from bqnpm_torch.calibrate._verdict import likeliest_cause
@@ -23,8 +23,14 @@ from bqnpm_torch.run._result import Comparison, Review
 # Beyond noise, as shares of the data: a misfit that is looked into, and one that no model's own
 # error explains.
 _SUSPECT, _POOR = 0.025, 0.08
+# From this misfit on, noise can no longer be told from a failed fit.
+_HOPELESS = 0.35
 # The share of the sample's mass beyond the volume's faces that is worth a warning.
 _CUT_OFF = 0.03
+# Speckle is smoother than white noise, by up to this factor.
+_SPECKLE = 1.5
+# A view stands out if its misfit is so many times the usual one, and at least this.
+_STRAY, _LEAST_STRAY = 3.0, 0.2
 _PROBED_PIXELS = 1 << 12
 
 
@@ -47,6 +53,10 @@ def review(
     measured, residual, valid = _images(recording.only(probes), misfit, x)
     size = misfit.weights[probes].sqrt().view(-1, *[1] * len(recording.pixels))
     noise = background_residual(residual * size, measured + residual, valid).abs().norm()
+    # A wrong background is as strong far from the sample as noise is, but it is smooth.
+    stack = recording.stack
+    lag = math.ceil(stack.wavelength_m / (stack.na or stack.medium_index) / stack.pixel_size_m)
+    noise = torch.minimum(noise, _SPECKLE * rough_part(residual * size, lag).norm())
     noise_level = float(noise / (2 * misfit._empty[probes].sum()).sqrt())
     empty = misfit._empty[used]
     level = float(((misfits[used] ** 2 * empty).sum() / empty.sum()).sqrt())
@@ -59,6 +69,7 @@ def review(
     if status != "interrupted":
         unexplained = excess(level, noise_level)
         said += _cut_off(x, grid)
+        said += _strays(recording, plan, used, misfits)
         cause = None
         if min(unexplained, plan.excess) > _SUSPECT:
             cause = likeliest_cause(recording.only(used), scope, angle_scale)
@@ -68,6 +79,11 @@ def review(
             said.append(f"{fit}, and the volume is probably wrong; most likely {cause}")
         elif settled and unexplained > max(_POOR, noise_level / 2):
             said.append(f"{fit}, and the volume may be wrong; {_other_causes(plan, scope)}")
+        elif settled and level > _HOPELESS:
+            said.append(
+                f"the volume leaves {level:.0%} of the data unexplained, so they are very noisy or "
+                f"it is wrong; {_other_causes(plan, scope)}"
+            )
 
     numbers, fields = frame_numbers(recording), (measured, measured + residual)
     logs = _predicts_logs(misfit.model)
@@ -94,6 +110,17 @@ def _images(few: Recording, misfit: Misfit, x: Tensor) -> tuple[Tensor, Tensor, 
     residual = misfit.residual(predicted, measured, views).to(measured)
     valid = None if few.valid is None else torch.as_tensor(few.valid, device=x.device)
     return measured, residual if valid is None else residual * valid, valid
+
+
+def _strays(recording: Recording, plan: Plan, used: np.ndarray, misfits: Tensor) -> list[str]:
+    each = misfits[used].cpu().numpy() * plan.precision[used].sqrt().cpu().numpy()
+    if not (stray := each > max(_STRAY * np.median(each), _LEAST_STRAY)).any():
+        return []
+    numbers = ", ".join(map(str, frame_numbers(recording)[used[stray]]))
+    return [
+        f"view {numbers}, counting from 0, fits far worse than the others and may have spoiled the "
+        "volume; see fit.png, and remove it or correct its angle"
+    ]
 
 
 def _cut_off(x: Tensor, grid: Grid) -> list[str]:

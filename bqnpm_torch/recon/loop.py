@@ -145,7 +145,8 @@ class _Run:
         passes = min(passes, self.stage.max_passes or math.inf)
         tol = optimizer.param_groups[0].get("tol", 0.0) * self.stage.slack
         self.watch = Watch(self.stage, self.objective, state, self.monitor)
-        self.monitor.begin(f"stage {state.stage + 1}/{len(self.problem.stages)}")
+        count = state.stage + 1 if self._is_last() else len(self.problem.stages)
+        self.monitor.begin(f"stage {state.stage + 1}/{count}")
         self._checkpoint()
         cheap = self.x.numel() * len(self.stage._fitted) <= _CHEAP_COST
         wanted = self.stage.truth is not None or options.monitor_every is not None
@@ -249,7 +250,7 @@ class _Run:
         return self.state.earlier_iterations + self.optimizer.iteration
 
     def _is_last(self) -> bool:
-        return self.state.stage == len(self.problem.stages) - 1
+        return self.stage.ends_run or self.state.stage == len(self.problem.stages) - 1
 
     @contextmanager
     def _clock(self) -> Iterator[None]:

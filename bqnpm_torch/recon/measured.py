@@ -15,7 +15,7 @@ from bqnpm_torch.calibrate._instrument import Scope
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.data import FieldStack
 from bqnpm_torch.errors import InputError
-from bqnpm_torch.losses import PhaseLoss
+from bqnpm_torch.losses import Misfit, PhaseLoss
 from bqnpm_torch.physics import Camera, Grid
 from bqnpm_torch.physics._numerics.tensors import crop
 from bqnpm_torch.physics.grid import check_positive
@@ -26,6 +26,7 @@ from bqnpm_torch.recon._intensity import intensity_problem
 from bqnpm_torch.recon._layout import plan_grid
 from bqnpm_torch.recon._plan import Plan, make_plan, preview
 from bqnpm_torch.recon._review import review
+from bqnpm_torch.recon._revision import revised
 from bqnpm_torch.recon._stage import make_misfit, make_stage
 from bqnpm_torch.recon._version_1 import version_1_problem
 from bqnpm_torch.recon.problem import Problem, Stage
@@ -42,6 +43,8 @@ _OF_IMAGES = {"frames", "ramps", "offsets", "gains"}
 _OF_GEOMETRY = {"angles", "span", "roll", "illumination", "cone", "jitter", "drift", "axis"}
 # Noise leaves a measured volume far less certain than the optimizer's tolerance.
 _SLACK = 20.0
+# After a rough start, so many brief stages come first, each of so many passes.
+_REVISIONS, _BRIEF = 2, 2
 
 
 def measured_problem(
@@ -133,7 +136,7 @@ def measured_problem(
     posed = _Posed(recording, scope, settings, grid, final_passes, angle_scale)
     earlier = stack, settings, grid, refine_focus and recording.rotates, min_index, final_passes
     return Problem(
-        stages=[posed.build],
+        stages=[functools.partial(posed.build, number) for number in range(1 + _REVISIONS)],
         grid=grid,
         n_views=len(stack.field),
         settings=settings,
@@ -153,45 +156,54 @@ class _Posed:
     angle_scale: float
 
     @torch.no_grad()
-    def build(self, previous: Tensor | None, notes: dict[str, Any]) -> Stage:
-        stack, settings, scope = self.recording.stack, self.settings, self.scope
+    def build(self, number: int, previous: Tensor | None, notes: dict[str, Any]) -> Stage:
+        settings, scope = self.settings, self.scope
         stated = self._stated()
         if "_plan" in notes:
             check_same(notes["_stated"], stated)
         make = functools.partial(make_plan, self.recording, scope, settings, self.grid)
         plan = Plan(**notes.get("_plan") or Ranks().from_leader(lambda: vars(make())))
-        recording, box = plan.corrected(self.recording), Grid(plan.box, self.grid.voxel_size_m)
-        camera = recording.camera(box)
+        box = Grid(plan.box, self.grid.voxel_size_m)
+        start = plan.start_on(box, self.recording.device)
+        start = start if previous is None else _resized(previous, box.shape)
+        if plan.revisions < number:
+            fit = self.recording, scope, self._misfit(plan), start
+            plan = Plan(**Ranks().from_leader(lambda: vars(revised(plan, *fit))))
+        misfit, last = self._misfit(plan), number == _REVISIONS or not plan.rough
+        index = torch.tensor(scope.lowest_index, dtype=torch.float64)
+        lowest = float(misfit.acquisition.potential(index))
+        judged = plan, plan.corrected(self.recording), scope, misfit, self.grid, self.angle_scale
+        return make_stage(
+            settings,
+            misfit,
+            start,
+            plan.weight,
+            constraint=Box(complex(lowest) if start.is_complex() else lowest, None),
+            max_passes=self.passes if last else _BRIEF,
+            views=plan.views,
+            withheld=[view for view in scope.withheld if view in plan.views],
+            expand=functools.partial(_resized, shape=self.grid.shape),
+            slack=_SLACK,
+            ends_run=last,
+            review=functools.partial(review, *judged),
+            notes={"_plan": vars(plan), "_stated": stated},
+        )
+
+    def _misfit(self, plan: Plan) -> Misfit:
+        recording, settings = plan.corrected(self.recording), self.settings
+        camera = recording.camera(Grid(plan.box, self.grid.voxel_size_m))
         named: dict[str, Any] = {"name": plan.model} if settings.model.name == "auto" else {}
         model = dataclasses.replace(settings.model, **named).build(camera)
         if _predicts_logs(model):
             images, plane_m = recording.logs()
         else:
             images, plane_m = recording.fields() - 1, recording.focus_m
-        loss = settings._make_loss("phase" if stack.phase_only else "field")
+        loss = settings._make_loss("phase" if recording.stack.phase_only else "field")
         shifts = recording.shifts_px()
         if shifts is not None and not isinstance(_acquisition_of(model), Camera):
             raise InputError("the frames are displaced, which needs a model that holds its camera")
-        misfit = make_misfit(
+        return make_misfit(
             model, camera, images, recording.mask, loss, plane_m, shifts, plan.precision
-        )
-        start = plan.start_on(box, recording.device)
-        lowest = float(camera.potential(torch.tensor(scope.lowest_index, dtype=torch.float64)))
-        return make_stage(
-            settings,
-            misfit,
-            start if previous is None else _resized(previous, box.shape),
-            plan.weight,
-            constraint=Box(complex(lowest) if start.is_complex() else lowest, None),
-            max_passes=self.passes,
-            views=plan.views,
-            withheld=[view for view in scope.withheld if view in plan.views],
-            expand=functools.partial(_resized, shape=self.grid.shape),
-            slack=_SLACK,
-            review=functools.partial(
-                review, plan, recording, scope, misfit, self.grid, self.angle_scale
-            ),
-            notes={"_plan": vars(plan), "_stated": stated},
         )
 
     def _stated(self) -> dict[str, Any]:

@@ -31,6 +31,7 @@ class Stage:
         views: Those to fit; by default all. ``withheld`` ones are only predicted.
         expand: Puts ``x`` on the problem's grid, where the stage has another.
         slack: A factor on the movement per pass at which the optimizer has converged.
+        ends_run: Whether the stages after this one are needless.
         review: Judges the last volume, given it, each view's relative misfit, and the status.
     """
 
@@ -48,6 +49,7 @@ class Stage:
     withheld: Sequence[int] = ()
     expand: Callable[[Tensor], Tensor] = lambda x: x
     slack: float = 1.0
+    ends_run: bool = False
     review: Callable[[Tensor, Tensor, str], Review] | None = None
 
     @property

@@ -1,0 +1,74 @@
+"""Revising a rough plan by what the full model makes of a stage's volume."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bqnpm_torch.calibrate._border import matched_light
+from bqnpm_torch.calibrate._faults import LIGHT
+from bqnpm_torch.calibrate._focus import refocus
+from bqnpm_torch.calibrate._instrument import Scope
+from bqnpm_torch.calibrate._recording import Recording
+from bqnpm_torch.calibrate._report import curves
+from bqnpm_torch.calibrate._weight import in_pupil, shrinking_weight
+from bqnpm_torch.errors import ConvergenceWarning
+from bqnpm_torch.losses import Misfit
+from bqnpm_torch.losses._window import Window
+from bqnpm_torch.physics.model import _predicts_logs
+from bqnpm_torch.recon._plan import Plan
+
+# The views by which focus and weight are judged.
+_PROBES = 8
+# Other light is taken if it leaves less than this share of the misfit.
+_BETTER = 0.8
+
+
+@torch.no_grad()
+def revised(plan: Plan, recording: Recording, scope: Scope, misfit: Misfit, x: Tensor) -> Plan:
+    """Return the plan with a new weight, and with another focus or light if those fit better."""
+    plan, window = dataclasses.replace(plan, revisions=plan.revisions + 1), misfit.window
+    if not isinstance(window, Window):  # A user's module that gives images.
+        return plan
+    recording = plan.corrected(recording)
+    fitted = np.setdiff1d(plan.views, scope.withheld)
+    probes = fitted[recording.only(fitted).spread(_PROBES)]
+    predicted, views = _predict(misfit, x, probes)
+    if "focus" in scope.faults and recording.rotates:
+        recording = recording.focused(recording.focus_m + refocus(misfit, window, predicted, views))
+    left = in_pupil(window.camera, misfit._relative_residual(predicted, views), views)
+    lit = "offsets" in scope.faults and not _predicts_logs(misfit.model)
+    if lit and (share := _relit(recording, probes, misfit, window, x)[1]) < _BETTER:
+        recording = _relit(recording, np.array(plan.views), misfit, window, x)[0]
+        found, left = plan.calibration, left * share
+        per_view = found["per_view"] | curves(recording.only(np.array(plan.views)))
+        names = list(dict.fromkeys([*found["corrected"], *LIGHT]))
+        found = found | {"corrected": names, "per_view": per_view}
+        plan = dataclasses.replace(plan, calibration=found)
+    errors = {name: torch.tensor(values) for name, values in recording.errors.items()}
+    return dataclasses.replace(plan, errors=errors, weight=shrinking_weight(x, left))
+
+
+def _relit(
+    recording: Recording, places: np.ndarray, misfit: Misfit, window: Window, x: Tensor
+) -> tuple[Recording, float]:
+    """Match the light of some views to the model's, and return the share of misfit that is left."""
+    few = recording.only(places)
+    predicted, fields = 1 + window(*_predict(misfit, x, places)).cpu().numpy(), few.fields()
+    predicted = predicted / np.abs(predicted) if few.stack.phase_only else predicted
+    changes = {}
+    for name, values in matched_light(fields, predicted, few.axes).items():
+        changes[name] = np.zeros(len(recording.views))
+        changes[name][places] = values
+    relit = recording.plus(changes)
+    after, before = (np.linalg.norm(f - predicted) for f in (relit.only(places).fields(), fields))
+    return relit, float(after / (before or 1))
+
+
+def _predict(misfit: Misfit, x: Tensor, places: np.ndarray) -> tuple[Tensor, Tensor]:
+    views = torch.as_tensor(places, device=x.device)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        batches = views.split(getattr(misfit.model, "batch_size", 1))
+        return torch.cat([misfit.model(x, batch) for batch in batches]), views
