@@ -59,7 +59,8 @@ def possible_faults(
     if stack.rotation_rad is not None:
         turned = np.unwrap(stack.rotation_rad)[recording.views] - stack.rotation_rad[0]
         turned = (turned / (np.ptp(turned) or 1.0)).reshape(1, -1, 1)
-        moves = moves[..., : 0 if sharp else None]
+        if sharp:  # Along the axis, the focus stays the same.
+            moves = moves[..., [1 + i for i, axis in enumerate(axes) if axis != recording.across]]
         aside = each[..., [axes.index(recording.across)]] * same
         faults = [
             Fault("angles", ("angle",), 2 * degree, 0.75 * degree, gauge=same),

@@ -193,8 +193,12 @@ def _significant(scout: Scout, faults: list[Fault], doubt: float = 0.0) -> list[
     """Drop the faults that explain little, or less than the share of the data that is in doubt."""
     count = len(scout.recording.views)
     noise = scout.misfit**2 / scout.count_data() * _BEYOND_NOISE
-    for fault in [fault for fault in faults if fault.name != "focus"]:
-        rest = [other for other in faults if other is not fault]
+    tried = [fault for fault in faults if fault.name != "focus"]
+    if [fault.name for fault in tried[:2]] == ["angles", "jitter"]:
+        # For a round sample either can stand for the other, so the worse one goes first.
+        tried[:2] = sorted(tried[:2], key=lambda f: -scout.explained(_but(faults, f)))
+    for fault in tried:
+        rest = _but(faults, fault)
         least = max(doubt, _LEAST_LIGHT if fault.name in LIGHT else _LEAST_GEOMETRY)
         if fault.name == "cone":
             least = _LEAST_CONE if doubt < _FIT_FOR_CONE else math.inf
@@ -206,6 +210,10 @@ def _significant(scout: Scout, faults: list[Fault], doubt: float = 0.0) -> list[
             faults = rest
             scout.settle(faults)
     return faults
+
+
+def _but(faults: list[Fault], fault: Fault) -> list[Fault]:
+    return [other for other in faults if other is not fault]
 
 
 def _absorbs(scout: Scout) -> bool:
