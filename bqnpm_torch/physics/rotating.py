@@ -8,9 +8,9 @@ from torch import Tensor
 
 from bqnpm_torch.errors import InputError
 from bqnpm_torch.physics._numerics.nufft import FourierSampler
-from bqnpm_torch.physics._numerics.tensors import refuse_gradient
+from bqnpm_torch.physics._numerics.tensors import cis, outer, refuse_gradient
 from bqnpm_torch.physics.camera import Camera, Pupil
-from bqnpm_torch.physics.grid import Grid, _check_cubic
+from bqnpm_torch.physics.grid import Grid, _check_cubic, centred
 
 # Pupil samples that share one transform of the volume.
 _BORN_SAMPLES = 1 << 20
@@ -67,6 +67,7 @@ class RotatingSample(Camera):
         widest_transfer = 2 * k * math.sin(math.asin(self._radius / k) / 2)
         self._source_spectrum = FourierSampler(grid.shape, k, dtype)
         self._sample_spectrum = FourierSampler(grid.shape, min(widest_transfer, math.pi), dtype)
+        self._cap_spectrum = FourierSampler(grid.shape, min(k, math.pi), dtype, narrow=True)
         self.born_batch_size = max(1, _BORN_SAMPLES // math.prod(2 * r + 1 for r in self._reach))
 
     def _turn_axis(self, roll_rad: float, along_x: bool) -> None:
@@ -86,19 +87,25 @@ class RotatingSample(Camera):
         return self._sample_spectrum.transposed((weight * data)[seen][None], frequencies, real)[0]
 
     def _detect_relative(self, sources: Tensor, views: Tensor) -> Tensor:
-        if self.wavenumber < math.pi:
-            return super()._detect_relative(sources, views)
-        # Voxels this coarse hold a far narrower band than the light has.
-        pupil = self._pupil(views)
-        samples = self._sample_spectrum(sources, self._transfer(pupil, views))
-        return 1j * pupil.weight * samples.view_as(pupil.weight)
+        weight, wave, frequencies = self._centred_caps(views)
+        return weight * self._cap_spectrum(wave.mul_(sources), frequencies).view_as(weight)
 
     def _emit_relative(self, data: Tensor, views: Tensor) -> Tensor:
-        if self.wavenumber < math.pi:
-            return super()._emit_relative(data, views)
+        weight, wave, frequencies = self._centred_caps(views)
+        return wave.mul_(self._cap_spectrum.transposed((weight * data).flatten(1), frequencies))
+
+    def _centred_caps(self, views: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the weights, and a wave that moves each cap to the frequencies around zero.
+
+        The box around a cap is about a third of that around the sphere of all waves.
+        """
         pupil = self._pupil(views)
-        samples = (1j * pupil.weight * data).flatten(1)
-        return self._sample_spectrum.transposed(samples, self._transfer(pupil, views))
+        seen = (pupil.weight > 0).flatten(1)[..., None]
+        transfer = self._transfer(pupil, views) * seen
+        centre = (transfer.amax(1) + transfer.amin(1)) / 2
+        axes = enumerate(self.grid.shape)
+        wave = outer([cis(-centre[:, axis, None] * centred(n, centre)) for axis, n in axes])
+        return 1j * pupil.weight, wave, transfer - centre[:, None]
 
     def _transfer(self, pupil: Pupil, views: Tensor) -> Tensor:
         return pupil.vectors - self._incident_vectors(views)[:, None]

@@ -34,8 +34,10 @@ _log = logging.getLogger(__name__)
 _DIVERGED_LOSS = 100.0
 _MOST_BACKTRACKS = 12
 _ROWS_PER_PASS = 4
+# Any other tolerance is the user's, and a stage does not loosen it.
+_DEFAULT_TOL = 1e-3
 # Voxels times views up to which the start's full cost is worth its time.
-_CHEAP_COST = 1e7
+_CHEAP_COST = 2e6
 
 
 def solve(problem: Problem, options: RunOptions | None = None) -> Result:
@@ -96,11 +98,11 @@ class _Run:
             warnings.warn(message, kind, stacklevel=3)
         return result
 
-    def _count_subsets(self, shape: tuple[int, ...], n_views: int) -> int:
+    def _count_subsets(self, shape: tuple[int, ...], n_views: int, most: int | None = None) -> int:
         """By default every rank has a view of each subset. A resumed stage keeps its subsets."""
         count = self.options.n_subsets or (self.state.fingerprint or {}).get("n_subsets")
         default = default_subsets(shape, max(1, n_views // self.ranks.size))
-        return min(n_views, count or default)
+        return min(n_views, count or min(default, most or default))
 
     def _build_stage(self) -> None:
         state = self.state
@@ -109,7 +111,7 @@ class _Run:
         if state.begun_in == 1:
             keep_weight(state.fingerprint, stage)
         reals = (*stage.start.shape, 1 + stage.start.is_complex())
-        self.n_subsets = self._count_subsets(reals, len(stage._fitted))
+        self.n_subsets = self._count_subsets(reals, len(stage._fitted), stage.most_subsets)
         self.x = stage.start.detach().clone().requires_grad_()
         if self.ranks.size > 1:  # A GPU's sums may have come out differently on each.
             weight = getattr(stage.prior, "weight", 0.0)
@@ -143,7 +145,8 @@ class _Run:
         iterations = math.inf if options.max_iterations is None else options.max_iterations
         passes = options.max_passes if options.max_iterations is None else math.inf
         passes = min(passes, self.stage.max_passes or math.inf)
-        tol = optimizer.param_groups[0].get("tol", 0.0) * self.stage.slack
+        tol = optimizer.param_groups[0].get("tol", 0.0)
+        tol *= self.stage.slack if tol == _DEFAULT_TOL else 1
         self.watch = Watch(self.stage, self.objective, state, self.monitor)
         count = state.stage + 1 if self._is_last() else len(self.problem.stages)
         self.monitor.begin(f"stage {state.stage + 1}/{count}")

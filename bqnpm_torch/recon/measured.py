@@ -41,8 +41,12 @@ _OPTIONS = (
 )
 _OF_IMAGES = {"frames", "ramps", "offsets", "gains"}
 _OF_GEOMETRY = {"angles", "span", "roll", "illumination", "cone", "jitter", "drift", "axis"}
-# Noise leaves a measured volume far less certain than the optimizer's tolerance.
-_SLACK = 20.0
+# Noise leaves a measured volume far less certain than the optimizer's default tolerance. By whether
+# the sample rotates: a pass then leaves a small part of its movement undone, whereas the missing
+# cone of a scanned beam fills slowly.
+_SLACK = {True: 50.0, False: 10.0}
+# A sweep in 2D is mostly Python's overhead, which the views of a subset share.
+_SUBSETS_2D = 16
 # After a rough start, so many brief stages come first, each of so many passes.
 _REVISIONS, _BRIEF = 2, 2
 
@@ -183,7 +187,8 @@ class _Posed:
             views=plan.views,
             withheld=[view for view in scope.withheld if view in plan.views],
             expand=functools.partial(_resized, shape=self.grid.shape),
-            slack=_SLACK,
+            slack=_SLACK[self.recording.rotates],
+            most_subsets=_SUBSETS_2D if box.ndim == 2 and plan.model == "multislice" else None,
             ends_run=last,
             review=functools.partial(review, *judged),
             notes={"_plan": vars(plan), "_stated": stated},

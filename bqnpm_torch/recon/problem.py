@@ -30,7 +30,8 @@ class Stage:
         hessian: A model of the subsets' curvature, for :class:`~bqnpm_torch.BQNPM`.
         views: Those to fit; by default all. ``withheld`` ones are only predicted.
         expand: Puts ``x`` on the problem's grid, where the stage has another.
-        slack: A factor on the movement per pass at which the optimizer has converged.
+        slack: A factor on the default movement per pass at which the optimizer has converged.
+        most_subsets: Caps their default number, where a few views cost as much as many.
         ends_run: Whether the stages after this one are needless.
         review: Judges the last volume, given it, each view's relative misfit, and the status.
     """
@@ -49,6 +50,7 @@ class Stage:
     withheld: Sequence[int] = ()
     expand: Callable[[Tensor], Tensor] = lambda x: x
     slack: float = 1.0
+    most_subsets: int | None = None
     ends_run: bool = False
     review: Callable[[Tensor, Tensor, str], Review] | None = None
 

@@ -32,37 +32,36 @@ class FourierSampler(nn.Module):
     They come from a Hartley transform along each axis, which is a real matrix product.
 
     Volumes are ``(batch, *shape)``, and frequencies ``(batch, n, ndim)`` in radians per voxel.
-    Any component beyond ``band`` is clipped to it.
+    Any component beyond ``band`` is clipped to it. With ``narrow``, only as much of the band is
+    transformed as the frequencies reach, which takes one read from the device.
     """
 
-    _offsets: Tensor
-
-    def __init__(self, shape: tuple[int, ...], band: float, dtype: torch.dtype | None) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], band: float, dtype: torch.dtype | None, narrow: bool = False
+    ) -> None:
         super().__init__()
-        self._shape, self._band = shape, band
+        self._shape, self._band, self._narrow = shape, band, narrow
         self._steps = [2 * math.pi / (_OVERSAMPLING * n) for n in shape]
-        self._nodes = [2 * math.ceil(band / step + _WIDTH / 2) + 1 for step in self._steps]
+        self._nodes = self._count_nodes([band] * len(shape))
         quadrature = centred(200) * _WIDTH / 200
-        offsets = torch.zeros(1, dtype=torch.long, device="cpu")
         for axis, (n, step, m) in enumerate(zip(shape, self._steps, self._nodes, strict=True), 1):
             taper = torch.outer(step * centred(n), quadrature).cos() @ _window(quadrature)
             phase = torch.outer(step * centred(m), centred(n))
             hartley = (phase.cos() + phase.sin()) / (taper * _WIDTH / 200)
             store(self, dtype, **{f"_axis{axis}": hartley})
-            offsets = (offsets[:, None] * m + torch.arange(_WIDTH, device="cpu")).flatten()
-        store(self, dtype, _offsets=offsets[:, None])
 
     def forward(self, volumes: Tensor, frequencies: Tensor) -> Tensor:
         if self._suits_finufft(volumes, frequencies):
             plan, shift = self._plan(2, frequencies[0])
             modes = volumes[0].to(shift.dtype).resolve_conj().contiguous().numpy()
             return torch.from_numpy(plan.execute(modes)).mul_(shift)[None]
-        for axis in range(1, volumes.ndim):
-            volumes = along(self.get_buffer(f"_axis{axis}"), volumes, axis)
+        nodes, matrices = self._matrices(frequencies)
+        for axis, matrix in matrices:
+            volumes = along(matrix, volumes, axis)
         spectrum = _hartley_to_fourier(volumes).flatten(1)
         samples = []
         for block in self._blocks(frequencies):
-            index, weights = self._stencil(block)
+            index, weights = self._stencil(block, nodes)
             values = spectrum.gather(1, index)
             for weight in weights:
                 values = values.view(len(block), _WIDTH, -1, block.shape[1]).mul_(weight).sum(1)
@@ -75,20 +74,41 @@ class FourierSampler(nn.Module):
             plan, shift = self._plan(1, frequencies[0])
             volumes = torch.from_numpy(plan.execute((samples[0] * shift).numpy()))[None]
             return volumes.real.contiguous() if real else volumes
-        spectrum = samples.new_zeros(len(samples), math.prod(self._nodes))
+        nodes, matrices = self._matrices(frequencies)
+        spectrum = samples.new_zeros(len(samples), math.prod(nodes))
         for values, block in zip(self._blocks(samples), self._blocks(frequencies), strict=True):
-            index, weights = self._stencil(block)
+            index, weights = self._stencil(block, nodes)
             for weight in reversed(weights):
                 values = weight * values.view(len(block), 1, -1, block.shape[1])
             spectrum.scatter_add_(1, index, values.flatten(1))
-        volumes = _hartley_to_fourier(spectrum.view(-1, *self._nodes))
+        volumes = _hartley_to_fourier(spectrum.view(-1, *nodes))
         volumes = volumes.real.contiguous() if real else volumes
-        for axis in reversed(range(1, volumes.ndim)):
-            volumes = along(self.get_buffer(f"_axis{axis}").T, volumes, axis)
+        for axis, matrix in reversed(matrices):
+            volumes = along(matrix.T, volumes, axis)
         return volumes
 
+    def _count_nodes(self, bands: list[float]) -> list[int]:
+        pairs = zip(bands, self._steps, strict=True)
+        return [
+            2 * math.ceil(min(band, self._band) / step + _WIDTH / 2) + 1 for band, step in pairs
+        ]
+
+    def _matrices(self, frequencies: Tensor) -> tuple[list[int], list[tuple[int, Tensor]]]:
+        """Return the nodes per axis, and the axes with their matrices in the cheapest order."""
+        nodes, matrices = self._nodes, []
+        if self._narrow:
+            nodes = self._count_nodes((1.001 * frequencies.abs().amax((0, 1))).tolist())
+        for axis, (count, most) in enumerate(zip(nodes, self._nodes, strict=True), 1):
+            rows = self.get_buffer(f"_axis{axis}").narrow(0, (most - count) // 2, count)
+            matrices.append((axis, rows))
+        if self._narrow:
+            matrices.sort(key=lambda pair: len(pair[1]) / pair[1].shape[1])
+        return nodes, matrices
+
     def _suits_finufft(self, values: Tensor, frequencies: Tensor) -> bool:
-        crowded = frequencies.shape[1] * len(self._offsets) > _CROWDED * math.prod(self._shape)
+        crowded = frequencies.shape[1] * _WIDTH ** len(self._shape) > _CROWDED * math.prod(
+            self._shape
+        )
         # In double precision results must agree to rounding, whatever the batch.
         plain = values.is_cpu and not values.requires_grad and frequencies.dtype == torch.float32
         return plain and len(values) == 1 and crowded and _finufft() is not None
@@ -104,23 +124,25 @@ class FourierSampler(nn.Module):
 
     def _blocks(self, points: Tensor) -> tuple[Tensor, ...]:
         taps = _TAPS_CPU if points.is_cpu else _TAPS_GPU
-        return points.split(max(1, taps // (len(points) * len(self._offsets))), 1)
+        return points.split(max(1, taps // (len(points) * _WIDTH ** len(self._shape))), 1)
 
-    def _stencil(self, frequencies: Tensor) -> tuple[Tensor, list[Tensor]]:
+    def _stencil(self, frequencies: Tensor, nodes: list[int]) -> tuple[Tensor, list[Tensor]]:
         """Return the flat indices around each frequency, and per axis their weights.
 
         The frequencies are the last axis of both, along which the arithmetic vectorises.
         """
         frequencies = frequencies.clamp(-self._band, self._band)
         taps = torch.arange(_WIDTH, dtype=frequencies.dtype, device=frequencies.device)[:, None]
-        corner, weights = self._offsets[0], []
-        for axis, (step, m) in enumerate(zip(self._steps, self._nodes, strict=True)):
+        corner = offsets = frequencies.new_zeros(1, dtype=torch.long)
+        weights = []
+        for axis, (step, m) in enumerate(zip(self._steps, nodes, strict=True)):
             position = frequencies[:, None, :, axis] / step
             first = (position - _WIDTH / 2).ceil()
             weight = _window(position - first - taps)
             weights.append(weight[:, :, None].to(weight.dtype.to_complex()))
             corner = corner * m + (first.long() + m // 2)
-        return (corner + self._offsets).flatten(1), weights
+            offsets = (offsets[:, None] * m + taps[:, 0].long()).flatten()
+        return (corner + offsets[:, None]).flatten(1), weights
 
 
 @functools.cache
