@@ -53,7 +53,8 @@ class Scope:
 
     Attributes:
         extent_m: Of the volume along each axis; ``may_widen`` if the sample needs more.
-        faults: The names of those to look for. ``frames`` stands for bad frames and pixels.
+        faults: The names of those to look for. ``frames`` stands for bad frames and hot pixels,
+            and ``spots`` for pixels that no volume explains.
         absorbing: ``None`` lets the data decide.
         withheld: Places in the stack of views that must not shape the volume.
     """
@@ -114,7 +115,7 @@ def calibrate(recording: Recording, scope: Scope) -> Calibration:
         level = border_level(logs)
         lit = "offsets" in scope.faults and np.abs(level["offset"]).mean() > _PLAIN_OFFSET
         guess = first.plus(level if touches else plane.errors) if lit else first
-        scope = replace(scope, faults={"frames", "focus", "axis"} & {*scope.faults})
+        scope = replace(scope, faults={"frames", "spots", "focus", "axis"} & {*scope.faults})
         precision = _frames.precision(guess.fields())
         left_out = {view: why for view, why in left_out.items() if view not in guess.views}
         scout = first_scout(guess, scope, precision, touches)
@@ -164,7 +165,7 @@ def _refine(scout: Scout, scope: Scope) -> list[Fault]:
     scout.fit(faults, 2, 4)
     if abs(scout.refocused_m) > scout.recording.stack.wavelength_m:
         scout.look()
-    spotted = "frames" in scope.faults and distrust_outliers(scout)
+    spotted = "spots" in scope.faults and distrust_outliers(scout)
     for _ in range(_MOST_MASKINGS * spotted):
         scout.fit(faults, 3, 4)
         if not distrust_outliers(scout):
@@ -182,7 +183,7 @@ def _refine(scout: Scout, scope: Scope) -> list[Fault]:
         scout.fit(faults, 3, 4)
         if again:
             scout.correct_model()
-        if "frames" in scope.faults:
+        if "spots" in scope.faults:
             distrust_outliers(scout)
     for _ in range(3 * any(fault.name == "cone" for fault in faults)):  # The slowest to settle.
         scout.fit(faults, 4, 6)

@@ -11,6 +11,7 @@ from torch import Tensor
 from bqnpm_torch.errors import ConvergenceWarning, InputError
 from bqnpm_torch.physics._numerics.coarse import CoarseGrid
 from bqnpm_torch.physics._numerics.krylov import KrylovResult, bicgstab
+from bqnpm_torch.physics._numerics.sweep import Sweep
 from bqnpm_torch.physics._numerics.tensors import (
     accumulate,
     concatenate,
@@ -20,6 +21,7 @@ from bqnpm_torch.physics._numerics.tensors import (
     sum_views,
 )
 from bqnpm_torch.physics.acquisition import Acquisition
+from bqnpm_torch.physics.camera import Camera
 from bqnpm_torch.physics.green import Green
 from bqnpm_torch.physics.grid import _check_cubic, check_positive
 from bqnpm_torch.physics.model import ScatteringModel
@@ -29,6 +31,8 @@ _WORTHWHILE_SPACING = 1.2
 # A cold solve overshoots its tolerance. A warm one would linger just under it, with an error that
 # lags behind x and slows an optimizer down, so it is held to this share.
 _WARM_TOLERANCE = 0.3
+# The wavelengths across a volume from which a sweep saves more iterations than it costs.
+_SWEPT_WAVELENGTHS = 14
 
 
 class _Potential(NamedTuple):
@@ -44,6 +48,8 @@ class LippmannSchwinger(ScatteringModel):
     The gradient is implicit. ``G`` is symmetric, so the adjoint field solves the same equation
     with the detector as the source; no iteration is stored. A solve that misses ``tol`` raises
     a :class:`~bqnpm_torch.errors.ConvergenceWarning` and is counted in ``work``.
+
+    Under a camera, solves on a wide 3D volume's own grid start from the multi-slice model's field.
 
     Args:
         tol: Residual of each solve, relative to its incident field. The gradient's error is
@@ -91,6 +97,8 @@ class LippmannSchwinger(ScatteringModel):
         coarse = CoarseGrid(shape, spacing, k, dtype) if spacing >= _WORTHWHILE_SPACING else None
         self._coarse = coarse
         self._green = coarse.green if coarse else Green(shape, k, dtype)
+        wide = len(shape) == 3 and min(shape) >= _SWEPT_WAVELENGTHS * density
+        self._sweeps = wide and coarse is None and isinstance(acquisition, Camera)
         fitting = max(0, int(warm_start_bytes)) // (
             2 * dtype.itemsize * math.prod(self._green.shape)
         )
@@ -123,7 +131,9 @@ class LippmannSchwinger(ScatteringModel):
 
         def term(i: int, batch: Tensor, part: Tensor) -> Tensor:
             field = fields[i] if i < len(fields) else self._illuminate(potential, batch)
-            return sum_views(self._solve(potential, self.acquisition.emit(part, batch)).mul_(field))
+            emitted = self.acquisition.emit(part, batch)
+            guess = self._swept(potential, batch, emitted)
+            return sum_views(self._solve(potential, emitted, guess=guess).mul_(field))
 
         batches = views.split(self.batch_size), data.split(self.batch_size)
         return accumulate(map(term, itertools.count(), *batches))
@@ -135,15 +145,43 @@ class LippmannSchwinger(ScatteringModel):
         )
 
     def _illuminate(self, x: _Potential, views: Tensor) -> Tensor:
-        return self._solve(x, self.acquisition.incident(views), views)
+        guess = None if len(self._previous) else self._swept(x, views)
+        return self._solve(x, self.acquisition.incident(views), views, guess)
 
-    def _solve(self, x: _Potential, incident: Tensor, views: Tensor | None = None) -> Tensor:
+    def _swept(self, x: _Potential, views: Tensor, emitted: Tensor | None = None) -> Tensor | None:
+        """Guess the wave that the beams scatter, or else what the detector has ``emitted``."""
+        camera, guesses = self.acquisition, []
+        if not (self._sweeps and isinstance(camera, Camera)):
+            return None
+        potential = x.fine if x.fine.imag.any() else x.fine.real
+        for i, view in enumerate(views.split(1)):
+            sweep = Sweep(camera.grid, camera.wavenumber, camera._incident_vectors(view))
+            strength, beam = sweep.strength(potential), camera.incident(view)
+            if emitted is None:
+                guesses.append(beam.mul_(sweep.to_grid(sweep.forward(strength)).sub_(1)))
+            else:
+                total = sweep.to_grid(sweep.backward(strength, sweep.from_grid(emitted[i] * beam)))
+                guesses.append(beam.conj_physical_().mul_(total).sub_(emitted[i]))
+        guess = torch.cat(guesses)
+        # A sample far beyond the sweep can make it blow up.
+        sane = norms(guess) <= 3 * (
+            math.sqrt(x.fine.numel()) if emitted is None else norms(emitted)
+        )
+        return torch.where(per_view(sane, guess), guess, 0)
+
+    def _solve(
+        self,
+        x: _Potential,
+        incident: Tensor,
+        views: Tensor | None = None,
+        guess: Tensor | None = None,
+    ) -> Tensor:
         """Return the total field; from a warm start if it is that of ``views``."""
         coarse = self._coarse
         sources = coarse.restrict(x.fine * incident) if coarse else x.fine * incident
         threshold = self.tol * math.sqrt(x.solver.numel() / x.fine.numel()) * norms(incident)
         if views is None or len(self._previous) == 0:
-            scattered = self._scattered(x.solver, sources, threshold).x
+            scattered = self._scattered(x.solver, sources, threshold, guess).x
         else:
             scattered = self._scattered_again(x.solver, sources, threshold, views)
         return (coarse.interpolate(scattered) if coarse else scattered).add_(incident)

@@ -126,6 +126,7 @@ def measured_problem(
 
     # A user's module keeps its geometry, and a user's parts may expect a real volume on the grid.
     faults = _OF_IMAGES | (set() if isinstance(source, nn.Module) else _OF_GEOMETRY)
+    faults |= {"spots"} if source is None else set()  # Only our own physics can judge them.
     faults = (faults if calibrate else set()) | ({"focus"} if refine_focus else set())
     ours = source is None and type(settings.make_prior(1.0)) in (*_PRIORS.values(), type(None))
     absorbing = None if ours and not stack.phase_only else False

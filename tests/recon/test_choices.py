@@ -1,0 +1,70 @@
+"""What a run chooses by itself: the model, and with withheld views the smoothing."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+
+from benchmarks.beads import Bead
+from bqnpm_torch.errors import InputError
+from bqnpm_torch.recon import reconstruct
+
+POLYSTYRENE = Bead(((1.0, 1.59),), (0.3, 0.2), pixel=0.1)
+
+
+def run(stack, **options):
+    return reconstruct(stack, progress=False, **options)
+
+
+def test_a_cell_gets_the_sweep_unless_another_model_is_named():
+    auto, named = run(Bead().stack()), run(Bead().stack(), model="lippmann_schwinger")
+    assert auto.summary["models"][-1] == "multislice"
+    assert auto.summary["convolutions"] == 0 < named.summary["convolutions"]
+    assert Bead().error(auto) < 1.1 * Bead().error(named)
+
+
+@pytest.mark.parametrize(("cone_deg", "error"), [(None, 0.06), (50, 0.1)])
+def test_polystyrene_gets_lippmann_schwinger(cone_deg, error):
+    bead = POLYSTYRENE.but(cone_deg=cone_deg)
+    result = run(bead.stack())
+    assert result.summary["models"][-1] == "lippmann_schwinger"
+    assert bead.error(result) < error
+
+
+def test_a_revised_plan_resumes_to_the_same_volume(tmp_path):
+    stack, halts = POLYSTYRENE.stack(), []
+    whole = run(stack)
+
+    def interrupt(step):
+        if step.stage == 1:
+            halts.append(step.iteration)
+            if len(halts) == 3:
+                raise RuntimeError("the power fails")
+
+    with pytest.raises(RuntimeError, match="power"):
+        run(stack, output=tmp_path, checkpoint_seconds=0, callback=interrupt)
+    resumed = run(stack, resume=tmp_path)
+    np.testing.assert_array_equal(resumed.refractive_index, whole.refractive_index)
+
+
+def test_withheld_views_are_predicted_and_do_not_shape_the_volume():
+    stack, options = Bead(noise=0.05).stack(), {"calibrate": False, "refine_focus": False}
+    field = stack.field.copy()
+    field[[4, 15]] = field[[15, 4]]
+    honest, swapped = (
+        run(data, holdout=[4, 15], **options)
+        for data in (stack, dataclasses.replace(stack, field=field))
+    )
+    assert honest.summary["holdout_misfit"] == pytest.approx(0.05, rel=0.25)
+    assert swapped.summary["holdout_misfit"] > 0.3
+    np.testing.assert_allclose(swapped.refractive_index, honest.refractive_index, atol=3e-4)
+    with pytest.raises(InputError, match="holdout"):
+        run(stack, holdout=[24])
+
+
+def test_withheld_views_mend_a_weight_that_is_far_too_small():
+    bead = Bead(noise=0.1, n_views=12, pixels=48)
+    weight = run(bead.stack()).summary["weight"] / 16
+    plain, chosen = (run(bead.stack(), weight=weight, smoothing=s) for s in (1.0, "auto"))
+    assert chosen.summary["smoothing"] >= 4
+    assert bead.error(chosen) < 0.8 * bead.error(plain)
