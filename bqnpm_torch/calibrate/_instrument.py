@@ -33,7 +33,7 @@ _SCOUT_VOXELS = {2: 72**2, 3: 32**3}
 _WIDER = 1.5
 # A fault is corrected if it explains this share of the data's norm, beyond so many times what
 # noise would. Less costs the volume next to nothing, and may be the scout's own error.
-_LEAST_LIGHT, _LEAST_GEOMETRY, _BEYOND_NOISE = 0.02, 0.01, 3.0
+_LEAST_OFFSETS, _LEAST_FAULT, _BEYOND_NOISE = 0.02, 0.01, 3.0
 # A volume stretched along z hides nearly all of an error in the cone's angle. So it needs to
 # explain little, and is believed only where the scout fits well.
 _LEAST_CONE, _FIT_FOR_CONE = 0.003, 0.03
@@ -97,7 +97,7 @@ def calibrate(recording: Recording, scope: Scope) -> Calibration:
     _check_sign(recording, flat if "offsets" in scope.faults else logs, scope)
     touches = covered(flat.imag)
     guesses = [first := recording]
-    if "offsets" in scope.faults and _norm(logs - flat) > _LEAST_LIGHT * _norm(flat):
+    if "offsets" in scope.faults and _norm(logs - flat) > _LEAST_OFFSETS * _norm(flat):
         guesses = [recording, recording.plus(border_level(logs)), plane] if touches else [plane]
     precision = _frames.precision(guesses[-1].fields())
     scouts = [first_scout(guess, scope, precision, touches) for guess in guesses]
@@ -136,8 +136,9 @@ def first_scout(recording: Recording, scope: Scope, precision: np.ndarray, touch
     if "focus" in columns_of(faults) and (change_m := flattest_focus(recording)):
         guesses.append(recording.plus({"focus": np.full(len(teaches), change_m)}))
     scouts = [Scout(guess, grid, scope.lowest_index, precision, teaches) for guess in guesses]
+    shifts = [f for f in faults if f.name in SHIFTS and (recording.rotates or f.name != "drift")]
     for scout in scouts:
-        if (shifts := [f for f in faults if f.name in SHIFTS]) and not touches:
+        if shifts and not touches:
             phase = scout.data.imag.cpu().numpy()
             found = centroid_shifts(phase, scout.binning, shifts, translations(recording))
             scout.recording = scout.recording.but(errors=scout.recording.errors | found)
@@ -152,14 +153,16 @@ def first_scout(recording: Recording, scope: Scope, precision: np.ndarray, touch
 
 def scout_excess(scout: Scout) -> float:
     """Return the share of the data that the scout leaves unexplained, beyond noise."""
-    data, root = scout.data, scout.trust.sqrt()
+    data, root = scout.data, (scout.trust.movedim(0, -1) * scout.teaches).movedim(-1, 0).sqrt()
     noise = background_residual(scout.residual * root, data - scout.residual, root > 0)
     return excess(scout.misfit, float(noise.norm() / (data * root).norm()))
 
 
 def _refine(scout: Scout, scope: Scope) -> list[Fault]:
     """Fit every fault, keep those that matter, and fit those again."""
-    faults = possible_faults(scout.recording, scope.faults)
+    faults = every = possible_faults(scout.recording, scope.faults)
+    if not scout.recording.rotates:  # The missing cone all but hides these, so they would run off.
+        faults = [fault for fault in every if fault.name not in ("drift", "cone")]
     # An absorbing volume could mimic some of them, so it is held back at first.
     scout.restart(scout.x if scope.absorbing is not False else scout.x.real.contiguous())
     scout.fit(faults, 2, 4)
@@ -174,6 +177,8 @@ def _refine(scout: Scout, scope: Scope) -> list[Fault]:
         scout.restart(scout.x + 0j)
     scout.correct_model()
     scout.fit(faults, 4, 4)
+    if len(faults) < len(every) and scout_excess(scout) < _FIT_FOR_CONE:
+        scout.fit(faults := every, 4, 4)
     faults = _significant(scout, faults)
     if scope.absorbing is None and not _absorbs(scout):
         scout.restart(scout.x.real.contiguous())
@@ -200,7 +205,7 @@ def _significant(scout: Scout, faults: list[Fault], doubt: float = 0.0) -> list[
         tried[:2] = sorted(tried[:2], key=lambda f: -scout.explained(_but(faults, f)))
     for fault in tried:
         rest = _but(faults, fault)
-        least = max(doubt, _LEAST_LIGHT if fault.name in LIGHT else _LEAST_GEOMETRY)
+        least = max(doubt, _LEAST_OFFSETS if fault.name == "offsets" else _LEAST_FAULT)
         if fault.name == "cone":
             least = _LEAST_CONE if doubt < _FIT_FOR_CONE else math.inf
         chance = noise * (fault.matrix(count).shape[1] + 3)

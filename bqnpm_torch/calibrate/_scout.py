@@ -42,7 +42,7 @@ class Scout:
         trust: The weight of each binned pixel.
         teaches: Whether each view shapes the volume. The others have only their errors fitted.
         residual: What the last iteration left unexplained, unweighted.
-        misfit: Its weighted norm, over that of the data.
+        misfit: Its weighted norm, over that of the data, in the views that teach.
     """
 
     def __init__(
@@ -123,7 +123,7 @@ class Scout:
     def fit(self, faults: Sequence[Fault], iterations: int, steps: int) -> None:
         """Iterate, with the errors' effect linearised about the present volume."""
         predict, data, root = self._predictor(self.recording), self.data, self.trust.sqrt()
-        energy = self._energy = float(_flat(root * data).square().sum()) or 1.0
+        energy = self._energy = float(_flat(root * data).square().sum(1) @ self.teaches) or 1.0
         # Noise above the bound would build up a pedestal, which the frames' offsets would follow.
         inside = support(self.x, _MARGIN) if faults else None
         if faults:
@@ -145,7 +145,7 @@ class Scout:
                 self._seen = seen + (self._gram @ known[..., None])[..., 0]
                 errors = solve(self._seen)[0]
                 left = left - (left.new_tensor(errors - known)[:, None] @ basis)[:, 0]
-            self.misfit = math.sqrt(float(left.square().sum()) / energy)
+            self.misfit = math.sqrt(float(left.square().sum(1) @ self.teaches) / energy)
             weighted = torch.view_as_complex(left.view(*data.shape, 2))
             if steps:
                 pull = root * weighted * self._each(self.teaches)

@@ -15,6 +15,8 @@ _MOST_VIEWS = 30
 # A cause is named if mending it leaves less than this share of what noise does not explain, and
 # explains at least that share of the data. Less could be chance.
 _LEFT, _LEAST_GAIN = 0.75, 0.02
+# Noise alone makes the trials' squared misfits differ by up to this share.
+_CHANCE = 0.1
 _OF_LIGHT = ("gain", "offset", "ramp_y", "ramp_x")
 
 
@@ -40,7 +42,9 @@ def likeliest_cause(recording: Recording, scope: Scope, angle_scale: float) -> s
     before, unexplained = misfits(plain)
     tried = [(misfits(other)[0], text) for other, text in _mendings(plain, scope, angle_scale)]
     after, text = min(tried)
-    if before**2 - after**2 < max((1 - _LEFT**2) * unexplained**2, _LEAST_GAIN**2):
+    if before**2 - after**2 < max(
+        (1 - _LEFT**2) * unexplained**2, _LEAST_GAIN**2, _CHANCE * before**2
+    ):
         return None
     return f"{text}, which takes the misfit of a coarse trial from {before:.1%} to {after:.1%}"
 

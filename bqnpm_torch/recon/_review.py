@@ -1,5 +1,6 @@
 """The verdict on a volume from measured fields."""
 
+import dataclasses
 import math
 import warnings
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from bqnpm_torch.calibrate._instrument import Scope
-from bqnpm_torch.calibrate._noise import background_residual, excess, rough_part
+from bqnpm_torch.calibrate._noise import background_residual, excess, flat_part
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.calibrate._report import frame_numbers
 from bqnpm_torch.calibrate._verdict import likeliest_cause
@@ -22,13 +23,11 @@ from bqnpm_torch.run._result import Comparison, Review
 
 # Beyond noise, as shares of the data: a misfit that is looked into, and one that no model's own
 # error explains.
-_SUSPECT, _POOR = 0.025, 0.08
+_SUSPECT, _POOR = 0.025, 0.06
 # From this misfit on, noise can no longer be told from a failed fit.
 _HOPELESS = 0.35
 # The share of the sample's mass beyond the volume's faces that is worth a warning.
 _CUT_OFF = 0.03
-# Speckle is smoother than white noise, by up to this factor.
-_SPECKLE = 1.5
 # A view stands out if its misfit is so many times the usual one, and at least this.
 _STRAY, _LEAST_STRAY = 3.0, 0.2
 _PROBED_PIXELS = 1 << 12
@@ -50,14 +49,12 @@ def review(
     ranked = used[misfits[used].argsort().cpu().numpy()]
     spread = recording.only(used).spread(_PROBED_PIXELS // math.prod(recording.pixels))
     probes = np.array([ranked[len(ranked) // 2], ranked[-1], *used[spread]])
-    measured, residual, valid = _images(recording.only(probes), misfit, x)
+    measured, residual, valid = _images(few := recording.only(probes), misfit, x)
     size = misfit.weights[probes].sqrt().view(-1, *[1] * len(recording.pixels))
     noise = background_residual(residual * size, measured + residual, valid).abs().norm()
     # A wrong background is as strong far from the sample as noise is, but it is smooth.
-    stack = recording.stack
-    lag = math.ceil(stack.wavelength_m / (stack.na or stack.medium_index) / stack.pixel_size_m)
-    noise = torch.minimum(noise, _SPECKLE * rough_part(residual * size, lag).norm())
-    noise_level = float(noise / (2 * misfit._empty[probes].sum()).sqrt())
+    smooth = flat_part(few.camera(misfit.acquisition.grid), residual * size)
+    noise_level = min(float(noise), smooth) / math.sqrt(2 * misfit._empty[probes].sum())
     empty = misfit._empty[used]
     level = float(((misfits[used] ** 2 * empty).sum() / empty.sum()).sqrt())
 
@@ -71,8 +68,9 @@ def review(
         said += _cut_off(x, grid)
         said += _strays(recording, plan, used, misfits)
         cause = None
-        if min(unexplained, plan.excess) > _SUSPECT:
-            cause = likeliest_cause(recording.only(used), scope, angle_scale)
+        if unexplained > _SUSPECT and (plan.excess > _SUSPECT or status == "converged"):
+            known = dataclasses.replace(scope, absorbing=x.is_complex())
+            cause = likeliest_cause(recording.only(used), known, angle_scale)
         fit = f"the misfit of {level:.1%} is more than the noise of {noise_level:.1%} explains"
         settled = status == "converged" or plan.excess > _POOR
         if cause:
