@@ -200,9 +200,11 @@ def _significant(scout: Scout, faults: list[Fault], doubt: float = 0.0) -> list[
     count = len(scout.recording.views)
     noise = scout.misfit**2 / scout.count_data() * _BEYOND_NOISE
     tried = [fault for fault in faults if fault.name != "focus"]
-    if [fault.name for fault in tried[:2]] == ["angles", "jitter"]:
+    for i in range(len(tried) - 1):
         # For a round sample either can stand for the other, so the worse one goes first.
-        tried[:2] = sorted(tried[:2], key=lambda f: -scout.explained(_but(faults, f)))
+        if {fault.name for fault in tried[i : i + 2]} in ({"angles", "jitter"}, {"drift", "span"}):
+            pair = sorted(tried[i : i + 2], key=lambda f: -scout.explained(_but(faults, f)))
+            tried[i : i + 2] = pair
     for fault in tried:
         rest = _but(faults, fault)
         least = max(doubt, _LEAST_OFFSETS if fault.name == "offsets" else _LEAST_FAULT)

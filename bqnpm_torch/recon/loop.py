@@ -106,7 +106,8 @@ class _Run:
 
     def _build_stage(self) -> None:
         state = self.state
-        stage = self.stage = self.problem.stages[state.stage](state.previous, dict(state.notes))
+        notes = state.notes | {"_expands": True}  # So the stage may solve on another grid.
+        stage = self.stage = self.problem.stages[state.stage](state.previous, notes)
         state.notes = state.notes | {k: v for k, v in stage.notes.items() if k.startswith("_")}
         if state.begun_in == 1:
             keep_weight(state.fingerprint, stage)

@@ -168,6 +168,8 @@ class _Posed:
             check_same(notes["_stated"], stated)
         make = functools.partial(make_plan, self.recording, scope, settings, self.grid)
         plan = Plan(**notes.get("_plan") or Ranks().from_leader(lambda: vars(make())))
+        if not notes.get("_expands"):  # A user's own loop expects the problem's grid.
+            plan = dataclasses.replace(plan, box=self.grid.shape)
         box = Grid(plan.box, self.grid.voxel_size_m)
         start = plan.start_on(box, self.recording.device)
         start = start if previous is None else _resized(previous, box.shape)
@@ -192,7 +194,7 @@ class _Posed:
             most_subsets=_SUBSETS_2D if box.ndim == 2 and plan.model == "multislice" else None,
             ends_run=last,
             review=functools.partial(review, *judged),
-            notes={"_plan": vars(plan), "_stated": stated},
+            notes={"focus_m": judged[1].focus_m, "_plan": vars(plan), "_stated": stated},
         )
 
     def _misfit(self, plan: Plan) -> Misfit:

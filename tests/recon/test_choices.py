@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.beads import Bead
 from bqnpm_torch.errors import InputError
-from bqnpm_torch.recon import reconstruct
+from bqnpm_torch.recon import measured_problem, reconstruct
 
 POLYSTYRENE = Bead(((1.0, 1.59),), (0.3, 0.2), pixel=0.1)
 
@@ -68,3 +68,12 @@ def test_withheld_views_mend_a_weight_that_is_far_too_small():
     plain, chosen = (run(bead.stack(), weight=weight, smoothing=s) for s in (1.0, "auto"))
     assert chosen.summary["smoothing"] >= 4
     assert bead.error(chosen) < 0.8 * bead.error(plain)
+
+
+def test_a_loop_of_ones_own_gets_the_whole_grid_and_the_focus():
+    problem, x, notes = measured_problem(Bead().stack(focus_m=1e-6)), None, {}
+    for build in problem.stages:
+        stage = build(x, notes)
+        x, notes = stage.start, notes | stage.notes
+        assert x.shape == stage.misfit.acquisition.grid.shape == problem.grid.shape
+    assert abs(notes["focus_m"]) < 0.1e-6
