@@ -17,7 +17,8 @@ from bqnpm_torch.physics._numerics.tensors import cis, per_view
 from bqnpm_torch.physics.grid import Grid
 
 # Slices are widened, or light that leaves one side would enter the other. In 2D it fades slowly.
-_PADDING = {2: 2.5, 3: 1.5}
+# In 3D less will do along an axis towards which the beam leans by less than this tangent.
+_PADDING_2D, _PADDING, _UPRIGHT_PADDING, _UPRIGHT = 2.5, 1.5, 1.25, 0.4
 # Waves at a smaller cosine to the sweep are damped, as their weight 1 / k_z grows without bound.
 _GRAZING = 0.3
 # Near a phase of π per slice, a wave and its reflection cannot be told apart.
@@ -25,29 +26,35 @@ _THIN_RAD = 2.4
 
 
 def sweep_groups(vectors: Tensor, grid: Grid) -> list[Tensor]:
-    """Group the places of those wave vectors that are swept along one axis in one direction."""
+    """Group the places of those wave vectors that are swept along one axis, equally padded."""
     ways = [_way(vector, grid) for vector in vectors.tolist()]
     groups = ([i for i, other in enumerate(ways) if other == way] for way in sorted(set(ways)))
     return [torch.tensor(group, device=vectors.device) for group in groups]
 
 
-def _way(vector: list[float], grid: Grid) -> tuple[int, bool]:
+def _way(vector: list[float], grid: Grid) -> tuple[int, tuple[float, ...]]:
     axis = 0 if grid.aspect != 1 else max(range(grid.ndim), key=lambda a: abs(vector[a]))
-    return axis, vector[axis] < 0
+    if grid.ndim == 2:
+        return axis, (_PADDING_2D,)
+    upright = (abs(k) < _UPRIGHT * abs(vector[axis]) for a, k in enumerate(vector) if a != axis)
+    return axis, tuple(_UPRIGHT_PADDING if it else _PADDING for it in upright)
 
 
 class Sweep:
     """The sweep of a batch of plane waves. Its volumes are ``(slices, views, *across)``."""
 
     def __init__(self, grid: Grid, wavenumber: float, vectors: Tensor) -> None:
-        self._axis, backwards = _way(vectors[0].tolist(), grid)
-        self._order = range(grid.shape[self._axis])[:: -1 if backwards else 1]
+        listed = vectors.tolist()
+        self._axis, paddings = _way(listed[0], grid)
+        backwards = [vector[self._axis] < 0 for vector in listed]
+        self._order = range(grid.shape[self._axis])[:: -1 if backwards[0] else 1]
+        # Views that go the other way than the first get their slices in reverse.
+        self._reversed = [i for i, other in enumerate(backwards) if other != backwards[0]]
         self._thickness = depth = grid.aspect
         self._thin = wavenumber * depth <= _THIN_RAD
         others = [axis for axis in range(grid.ndim) if axis != self._axis]
-        self._padded = [
-            next_fast_len(math.ceil(_PADDING[grid.ndim] * grid.shape[a]), True) for a in others
-        ]
+        widths = (padding * grid.shape[a] for padding, a in zip(paddings, others, strict=True))
+        self._padded = [next_fast_len(math.ceil(width), True) for width in widths]
         square = vectors.new_zeros(len(vectors), *self._padded)
         for place, (axis, n) in enumerate(zip(others, self._padded, strict=True), 1):
             across = 2 * math.pi * torch.fft.fftfreq(n, dtype=square.dtype, device=square.device)
@@ -65,10 +72,10 @@ class Sweep:
             self._c = self._a * (0.5j * depth / axial.clamp(min=_GRAZING * wavenumber))
 
     def to_grid(self, volumes: Tensor) -> Tensor:
-        return volumes.movedim(0, self._axis + 1)
+        return self._turned(volumes).movedim(0, self._axis + 1)
 
     def from_grid(self, volumes: Tensor) -> Tensor:
-        return volumes.movedim(self._axis + 1, 0).contiguous()
+        return self._turned(volumes.movedim(self._axis + 1, 0).contiguous())
 
     def strength(self, x: Tensor) -> Tensor:
         """Return what stands for ``x`` so that a uniform slab has its exact wave number."""
@@ -113,7 +120,17 @@ class Sweep:
         return fields
 
     def _sliced(self, x: Tensor) -> Tensor:
-        return x.movedim(self._axis, 0).contiguous()[:, None]
+        sliced = x.movedim(self._axis, 0).contiguous()[:, None]
+        if self._reversed:
+            sliced = self._turned(sliced.expand(-1, len(self._axial), *sliced.shape[2:]))
+        return sliced
+
+    def _turned(self, volumes: Tensor) -> Tensor:
+        if not self._reversed:
+            return volumes
+        turned = volumes.clone(memory_format=torch.contiguous_format)
+        turned[:, self._reversed] = volumes[:, self._reversed].flip(0)
+        return turned
 
     def _gain(self, x: Tensor) -> Tensor:
         """Return ``δ = √(κ² + x) − κ``, by which the sample adds to the axial wave number."""
