@@ -122,9 +122,10 @@ class Quadratics:
     def tau(self) -> float:
         return _MARGIN * self.sigma * self.largest + self.ridge
 
-    @property
-    def inner_steps(self) -> int:
-        return min(max(1, round(_STEPS_PER_PASS / len(self.weights))), _MOST_STEPS)
+    def inner_steps(self, model: Operator) -> int:
+        """A Hessian may ask for fewer, where a gradient costs little more than they do."""
+        per_pass = getattr(model.hessian, "_steps_per_pass", _STEPS_PER_PASS)
+        return min(max(1, round(per_pass / len(self.weights))), _MOST_STEPS)
 
     def alpha(self, model: Operator, x: Tensor) -> float | None:
         """Return the model's largest curvature, for a probe that has met an empty subset."""
@@ -189,11 +190,11 @@ class Quadratics:
         """Take FISTA's steps on the quadratics and the prior, with the momentum of those before."""
         assert self.total is not None and self.centre is not None and momentum.iterate is not None
         block, v, ahead, before = model.block, torch.empty_like(x), x, momentum.iterate
-        followed, length = Followed({}, self.inner_steps), block.lr / self.tau
+        followed, length = Followed({}, self.inner_steps(model)), block.lr / self.tau
         follower = prox.follower(v, 1 / length, block, followed)
         rate = length / sum(self.weights)
         fixed = torch.add(self.total, self.centre, alpha=self.ridge).mul_(rate)
-        for step in range(self.inner_steps):
+        for step in range(self.inner_steps(model)):
             point, previous = ahead, momentum.iterate
             torch.add(fixed, model(point, self.weights), alpha=-rate * self.sigma, out=v)
             v.add_(point, alpha=1 - length * self.ridge)
@@ -206,7 +207,7 @@ class Quadratics:
         pairs = (point - iterate, velocity), (velocity, velocity), (pull, pull), (stride, stride)
         uphill, speed, force, path, *gaps = dots(*pairs, also=followed.certificates())
         if prox.account(followed, gaps, _LAG * speed / length / 2, settings):
-            momentum.brake(self.inner_steps)
+            momentum.brake(self.inner_steps(model))
         if uphill > 0:
             momentum.restart()
         return Descent(

@@ -126,7 +126,7 @@ class QuasiNewtonStep(ProximalOptimizer):
             if not quadratics.damp():
                 return self._drop_model(iterate)
             self._damp()
-        self._count_step(iterate, gradient, secant, quadratics.tau / quadratics.inner_steps)
+        self._count_step(iterate, gradient, secant, quadratics.tau / quadratics.inner_steps(model))
         return ahead
 
     def _drop_model(self, point: Tensor) -> Tensor:

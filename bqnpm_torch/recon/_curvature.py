@@ -14,7 +14,9 @@ from bqnpm_torch.physics._normal import BornNormal
 from bqnpm_torch.physics.model import _acquisition_of
 
 
-def born_hessian(misfit: Misfit, views: Sequence[int] | None = None) -> Hessian | None:
+def born_hessian(
+    misfit: Misfit, views: Sequence[int] | None = None, steps_per_pass: int | None = None
+) -> Hessian | None:
     """Return a model of the subsets' Hessians, or nothing without a camera or for another loss.
 
     The subsets take turns at the fitted ``views``, by default all.
@@ -39,4 +41,6 @@ def born_hessian(misfit: Misfit, views: Sequence[int] | None = None) -> Hessian 
         of_views[fitted] = torch.tensor(counts, device="cpu").repeat(len(fitted))[: len(fitted)]
         return normal(v.is_complex())(v, of_views).mul_(len(counts) / len(fitted))
 
+    if steps_per_pass is not None:
+        vars(hessian)["_steps_per_pass"] = steps_per_pass
     return hessian

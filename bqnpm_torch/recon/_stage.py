@@ -49,7 +49,12 @@ def make_misfit(
 
 
 def make_stage(
-    settings: Settings, misfit: Misfit, start: Tensor, weight: float, **details: Any
+    settings: Settings,
+    misfit: Misfit,
+    start: Tensor,
+    weight: float,
+    steps_per_pass: int | None = None,
+    **details: Any,
 ) -> Stage:
     """Add the prior, at its default ``weight`` unless the settings have one."""
     tighten = functools.partial(settings.model.set_tolerance, misfit.model)
@@ -57,7 +62,7 @@ def make_stage(
     details.setdefault("withheld", settings._withheld(len(misfit.weights)))
     stage = Stage(misfit=misfit, start=start, prior=prior, tighten=tighten, **details)
     if "hessian" not in details:
-        stage.hessian = born_hessian(misfit, stage._fitted)
+        stage.hessian = born_hessian(misfit, stage._fitted, steps_per_pass)
     return stage
 
 

@@ -36,6 +36,8 @@ _MOST_BACKTRACKS = 12
 _ROWS_PER_PASS = 4
 # Any other tolerance is the user's, and a stage does not loosen it.
 _DEFAULT_TOL = 1e-3
+# Without a Hessian model, a pass leaves much of the way undone.
+_MOST_PLAIN_SLACK = 10.0
 # Voxels times views up to which the start's full cost is worth its time.
 _CHEAP_COST = 2e6
 
@@ -146,8 +148,6 @@ class _Run:
         iterations = math.inf if options.max_iterations is None else options.max_iterations
         passes = options.max_passes if options.max_iterations is None else math.inf
         passes = min(passes, self.stage.max_passes or math.inf)
-        tol = optimizer.param_groups[0].get("tol", 0.0)
-        tol *= self.stage.slack if tol == _DEFAULT_TOL else 1
         self.watch = Watch(self.stage, self.objective, state, self.monitor)
         count = state.stage + 1 if self._is_last() else len(self.problem.stages)
         self.monitor.begin(f"stage {state.stage + 1}/{count}")
@@ -157,7 +157,7 @@ class _Run:
         if not state.history and (cheap or wanted):
             self.watch.record(self._estimate(), 0)
         while True:
-            movement = getattr(optimizer, "movement", math.inf)
+            movement, tol = getattr(optimizer, "movement", math.inf), self._tolerance()
             limits = (optimizer.iteration, iterations), (optimizer.passes + 1e-9, passes)
             of_limit = max(done / most if most else 1.0 for done, most in limits)
             self.monitor.advance(optimizer.passes, of_limit, movement, tol)
@@ -168,6 +168,12 @@ class _Run:
                 return status
             if time.monotonic() - self.saved_at >= options.checkpoint_seconds:
                 self._checkpoint()
+
+    def _tolerance(self) -> float:
+        tol, slack = self.optimizer.param_groups[0].get("tol", 0.0), self.stage.slack
+        if not getattr(self.optimizer, "uses_hessian", False):
+            slack = min(slack, _MOST_PLAIN_SLACK)
+        return tol * slack if tol == _DEFAULT_TOL else tol
 
     def _step(self) -> str | None:
         """Take one step, look at it, and return the reason to stop if there is one."""

@@ -24,6 +24,7 @@ from bqnpm_torch.prox import Box
 from bqnpm_torch.recon._fingerprint import check_same
 from bqnpm_torch.recon._intensity import intensity_problem
 from bqnpm_torch.recon._layout import plan_grid
+from bqnpm_torch.recon._pace import pace
 from bqnpm_torch.recon._plan import Plan, make_plan, preview
 from bqnpm_torch.recon._review import review
 from bqnpm_torch.recon._revision import revised
@@ -41,12 +42,6 @@ _OPTIONS = (
 )
 _OF_IMAGES = {"frames", "ramps", "offsets", "gains"}
 _OF_GEOMETRY = {"angles", "span", "roll", "illumination", "cone", "jitter", "drift", "axis"}
-# Noise leaves a measured volume far less certain than the optimizer's default tolerance. By whether
-# the sample rotates: a pass then leaves a small part of its movement undone, whereas the missing
-# cone of a scanned beam fills slowly.
-_SLACK = {True: 50.0, False: 10.0}
-# A sweep in 2D is mostly Python's overhead, which the views of a subset share.
-_SUBSETS_2D = 16
 # After a rough start, so many brief stages come first, each of so many passes.
 _REVISIONS, _BRIEF = 2, 2
 
@@ -190,10 +185,9 @@ class _Posed:
             views=plan.views,
             withheld=[view for view in scope.withheld if view in plan.views],
             expand=functools.partial(_resized, shape=self.grid.shape),
-            slack=_SLACK[self.recording.rotates],
-            most_subsets=_SUBSETS_2D if box.ndim == 2 and plan.model == "multislice" else None,
             ends_run=last,
             review=functools.partial(review, *judged),
+            **pace(plan, self.recording),
             notes={"focus_m": judged[1].focus_m, "_plan": vars(plan), "_stated": stated},
         )
 

@@ -1,0 +1,38 @@
+"""How hard a stage on measured fields works, and when it has done enough."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bqnpm_torch.calibrate._recording import Recording
+from bqnpm_torch.recon._plan import Plan
+
+# Noise leaves a measured volume far less certain than the optimizer's default tolerance. Seen from
+# all sides, a pass leaves only a small part of its movement undone. A missing cone fills slowly.
+_SLACK, _SLACK_ALL_ROUND = 10.0, 150.0
+# Steps on the Hessian model per pass, where a gradient takes no solve.
+_STEPS, _STEPS_ALL_ROUND = 128, 80
+# The widest gap between the directions of views from all sides.
+_WIDEST_GAP_RAD = math.radians(30)
+# A sweep in 2D is mostly Python's overhead, which the views of a subset share.
+_SUBSETS_2D = 16
+
+
+def pace(plan: Plan, recording: Recording) -> dict[str, Any]:
+    """Return keywords of ``make_stage``."""
+    easy = _all_round(recording, plan.views) and not (plan.rough or plan.start.is_complex())
+    choices: dict[str, Any] = {"slack": _SLACK}
+    if plan.model in ("multislice", "rytov"):
+        choices["slack"] = _SLACK_ALL_ROUND if easy else _SLACK
+        choices["steps_per_pass"] = _STEPS_ALL_ROUND if easy else _STEPS
+    if plan.model == "multislice" and len(plan.box) == 2:
+        choices["most_subsets"] = _SUBSETS_2D
+    return choices
+
+
+def _all_round(recording: Recording, views: list[int]) -> bool:
+    if (angles := recording.stack.rotation_rad) is None:
+        return False
+    lines = np.sort(angles[views] % math.pi)
+    return bool(np.diff(lines, append=lines[0] + math.pi).max() <= _WIDEST_GAP_RAD)
