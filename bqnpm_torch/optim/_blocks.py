@@ -1,10 +1,10 @@
 """Parameter tensors seen as the blocks of one real vector."""
 
 import math
+import mmap
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -81,10 +81,11 @@ def to_complex(pairs: Tensor, shape: Sequence[int]) -> Tensor:
 
 
 def blank_table(rows: int, like: Tensor) -> Tensor:
-    """Return rows of zeros. NumPy's take neither time nor memory until they are written."""
-    if type(like) is not Tensor or not like.is_cpu:
+    """Return rows of zeros. Fresh pages take neither time nor memory until they are written."""
+    if type(like) is not Tensor or not like.is_cpu or not like.numel():
         return like.new_zeros(rows, len(like))
-    return torch.from_numpy(np.zeros((rows, len(like)), f"f{like.element_size()}"))
+    pages = mmap.mmap(-1, rows * like.nbytes, access=mmap.ACCESS_COPY)
+    return torch.frombuffer(pages, dtype=like.dtype).view(rows, len(like))
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:

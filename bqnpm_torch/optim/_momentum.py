@@ -8,8 +8,6 @@ from torch import Tensor
 
 from bqnpm_torch.optim._blocks import Block, project
 
-# One subset's gradient often points uphill, so the test for a restart averages this much of a pass.
-_RESTART_PASSES = 0.25
 # FISTA's 1 − β tends to this over t.
 _FRICTION = 1.5
 # The share of t that a step keeps while the prox's error outweighs the velocity.
@@ -22,7 +20,6 @@ class Momentum:
 
     iterate: Tensor | None = None
     t: float = 1.0
-    uphill: float = 0.0
 
     def extrapolate(
         self,
@@ -50,19 +47,12 @@ class Momentum:
         """Return ``1 / (1 − β)``: for how many steps a gradient keeps acting."""
         return 1 / max(_FRICTION / self.t, 1 - limit)
 
-    def restart_if_uphill(self, slope: float, n_subsets: int) -> None:
-        """The gradient restart of O'Donoghue and Candès (2015), on a running mean."""
-        weight = min(1, 1 / (_RESTART_PASSES * n_subsets))
-        self.uphill += weight * (slope - self.uphill)
-        if self.uphill > 0:
-            self.restart()
-
     def brake(self, steps: int) -> None:
         """Momentum and a prox that lags can keep each other swinging."""
         self.t = max(1.0, self.t * _BRAKE**steps)
 
     def restart(self, at: Tensor | None = None) -> None:
-        self.t, self.uphill = 1.0, 0.0
+        self.t = 1.0
         self.iterate = self.iterate if at is None else at
 
     def follow(self, edit: Tensor) -> None:

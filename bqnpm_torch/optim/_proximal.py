@@ -15,9 +15,6 @@ from bqnpm_torch.prox import Box, LowRankMetric, Prior
 from bqnpm_torch.prox._follower import Follower
 from bqnpm_torch.prox._solver import solve_prox
 
-# A damping multiplies the dual steps allowed by the first, up to the second: the error of a prox
-# that is cut short can stall a run.
-_MORE_EFFORT, _MOST_EFFORT = 3, 10
 # A prox is cut short on purpose, as the next one goes on from it. It has fallen behind if it ends
 # this many times above its tolerance for so many steps in a row, or that many when the run ends.
 _FAR_BEHIND, _STEPS_BEHIND, _BEHIND_AT_THE_END = 1000, 10, 10
@@ -49,8 +46,6 @@ class ProximalStep:
 
     duals: dict[str, Tensor] = field(default_factory=dict)
     iterations: int = 0
-    #: A factor on ``prox_max_iter``.
-    effort: int = 1
     #: The steps whose prox missed its tolerance, and the last one's gap over that tolerance.
     unconverged: int = 0
     excess: float = 0.0
@@ -109,7 +104,7 @@ class ProximalStep:
         return follower
 
     def budget(self, settings: dict) -> int:
-        return min(_LEAST_BUDGET + self.extra, self.effort * settings["prox_max_iter"])
+        return min(_LEAST_BUDGET + self.extra, settings["prox_max_iter"])
 
     def account(
         self, followed: Followed, certificates: list[float], bearable: float, settings: dict
@@ -134,9 +129,6 @@ class ProximalStep:
         self.excess, self.unconverged = excess, self.unconverged + (excess > 1)
         self.steps_behind = self.steps_behind + 1 if lags and excess > _FAR_BEHIND else 0
 
-    def work_harder(self) -> None:
-        self.effort = min(round(_MORE_EFFORT * self.effort), _MOST_EFFORT)
-
     def warn_if_behind(self, ending: bool) -> None:
         behind = self.steps_behind >= _STEPS_BEHIND or (ending and self.excess > _BEHIND_AT_THE_END)
         if behind and not self.warned:
@@ -157,7 +149,7 @@ class ProximalStep:
         v = x - metric.solve(gradient)
         if prior is None and box is None:
             return v
-        tol, max_iter = settings["prox_tol"], self.effort * settings["prox_max_iter"]
+        tol, max_iter = settings["prox_tol"], settings["prox_max_iter"]
         result, gap = solve_prox(v, metric, prior, box, tol, max_iter, self.duals.get(owner))
         if result.dual is not None:
             self.duals[owner] = result.dual

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 VERSION = 2
+#: Entries of saved states that nothing uses any more.
+_RETIRED = ("uphill", "effort")
 
 _State = TypeVar("_State")
 
@@ -40,7 +42,9 @@ def from_plain(
     state = _copied(saved, device)
     if "layout" not in state:
         return state
-    return state | {key: kind(**state.get(key, {})) for key, kind in parts.items()}
+    for key, kind in parts.items():
+        state[key] = kind(**{k: v for k, v in state.get(key, {}).items() if k not in _RETIRED})
+    return state
 
 
 def from_version_1(flat: dict[str, Any], parts: dict[str, type], tol: float) -> dict[str, Any]:
@@ -48,7 +52,7 @@ def from_version_1(flat: dict[str, Any], parts: dict[str, type], tol: float) -> 
     if "layout" not in flat:
         return flat
     flat = flat | {"movement": tol} if flat.get("converged") else flat
-    state, dealt = {}, {"converged"}
+    state, dealt = {}, {"converged", *_RETIRED}
     for key, kind in parts.items():
         names = {f.name: _RENAMED.get((key, f.name), f.name) for f in dataclasses.fields(kind)}
         state[key] = {name: flat[old] for name, old in names.items() if old in flat}

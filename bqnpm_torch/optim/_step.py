@@ -182,7 +182,8 @@ class QuasiNewtonStep(ProximalOptimizer):
             return None
         if self._prox.account(prox, gaps, _LAG * stiffness * path / 2, self._settings):
             momentum.brake(1)
-        momentum.restart_if_uphill(slope, self.n_subsets)
+        if slope > 0:  # The gradient restart of O'Donoghue and Candès (2015).
+            momentum.restart()
         calmed = self._caution.record(residual, self.n_subsets)
         damped = progress.record(x, iterate, path, residual, self.n_subsets)
         if adaptive and calmed:
@@ -193,7 +194,6 @@ class QuasiNewtonStep(ProximalOptimizer):
 
     def _damp(self) -> None:
         self._momentum.restart()
-        self._prox.work_harder()
         self._convergence.allowance *= math.sqrt(DAMPING)
 
     def _count_step(self, x: Tensor, gradient: Tensor, secant: Secant | None, tau: float) -> None:

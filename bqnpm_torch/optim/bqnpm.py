@@ -37,7 +37,7 @@ class BQNPM(QuasiNewtonStep):
     3. It updates the metric ``B`` from ``s`` and ``m``.
     4. It corrects ``g`` towards the mean over the subsets (``variance_reduction``).
     5. It moves to ``prox^B(x − lr · B⁻¹g)``.
-    6. If that step was sound, it runs ahead of it by ``momentum``, and along the subset's rank-1
+    6. If that step was sound, it runs ahead of it by ``momentum``, and along any ``"bounding"``
        term. If it blew up, it goes back to an earlier point and shortens the steps (``adaptive``).
     7. It adds the step to the pass's :attr:`movement`.
 
@@ -72,8 +72,7 @@ class BQNPM(QuasiNewtonStep):
         tol: :attr:`converged` turns true when a pass moves ``x`` by less than this share.
         prox_tol: Relative duality gap of each prox.
         prox_max_iter: The most dual steps per prox. Each starts from the one before. With
-            ``adaptive`` it takes five, and more only while its gap is large beside the step; a run
-            that has to be damped is allowed up to ten times as many.
+            ``adaptive`` it takes five, and more only while its gap is large beside the step.
         seed: Of strategy II's order.
     """
 
@@ -98,7 +97,7 @@ class BQNPM(QuasiNewtonStep):
         constraint: Box | None = None,
         alpha: float | None = None,
         strategy: Literal["spread", "I", "II"] = "spread",
-        sr1: Literal["bounding", "inverse", "printed"] | None = "bounding",
+        sr1: Literal["bounding", "inverse", "printed"] | None = None,
         gamma: float = 0.8,
         momentum: float = 1.0,
         adaptive: bool = True,

@@ -16,8 +16,6 @@ ACCURACY = ("tol", "prox_tol", "prox_max_iter")
 # Another device rounds differently, by less than this share.
 _TOLERANCE = 1e-4
 _ROUNDED_WEIGHT = 0.03
-# A run that began under the old default goes on under it.
-_NEW_DEFAULT = ("sr1", None, "bounding")
 
 
 def fingerprint(stage: Stage, optimizer: ProximalOptimizer) -> dict[str, Any]:
@@ -61,7 +59,7 @@ def check_same(saved: dict[str, Any] | None, current: dict[str, Any]) -> None:
         if isinstance(was, list) and isinstance(now, list):
             if len(was) != len(now) or math.dist(was, now) > _TOLERANCE * math.hypot(*was):
                 raise InputError(f"cannot resume: {name} has changed")
-        elif name not in ACCURACY and was != now and (name, was, now) != _NEW_DEFAULT:
+        elif name not in ACCURACY and was != now:
             numbers = isinstance(was, float) and isinstance(now, float)
             if not (numbers and math.isclose(was, now or 0.0, rel_tol=_TOLERANCE)):
                 was, now = ("an array" if isinstance(v, list) else repr(v) for v in (was, now))
