@@ -2,9 +2,9 @@
 
     python benchmarks/constants.py [NAME ...]
 
-Counts the gradients that a dozen small problems take to reach their goals. It prints, for each
+Counts the gradients that fifteen small problems take to reach their goals. It prints, for each
 change, the geometric mean of their ratios to the default's counts, and the problem that is hit
-hardest. A goal that is missed counts as twice its limit. Takes about a quarter of an hour.
+hardest. A goal that is missed counts as twice its limit. Takes about eight minutes.
 """
 
 import functools
@@ -31,8 +31,11 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from examples import fourier_ptychography, multicoil_mri, sparse_view_ct
 from tests.optim.problems import Regression, error
+from tests.optim.test_hessian import model_of
 
 Case = Callable[[], float]
+# With the rank-1 terms, so that every constant acts.
+make = functools.partial(BQNPM, sr1="bounding")
 
 
 def steps_until(
@@ -52,7 +55,7 @@ def imaging(start: Tensor, misfit: Any, views: int, count: int, near: float, **t
 
     def run(goal: float, passes: int) -> tuple[int, float]:
         x = start.clone().requires_grad_()
-        optimizer = BQNPM([x], n_subsets=count, **terms)
+        optimizer = make([x], n_subsets=count, **terms)
 
         def cost(x: Tensor) -> float:
             return float(misfit(x, slice(views)) + terms["prior"](x))
@@ -73,7 +76,7 @@ def example(module: Any) -> Case:
     return imaging(p.start, p.misfit, p.n_views, p.n_views // 2, 1e-3, **terms)
 
 
-def tomography(near: float, **data: Any) -> Case:
+def tomography(near: float, modelled: bool = False, **data: Any) -> Case:
     stage = simulated_problem(Simulation(voxel_size_m=80e-9, n_views=16, **data)).stages[0](
         None, {}
     )
@@ -81,9 +84,9 @@ def tomography(near: float, **data: Any) -> Case:
     def misfit(x: Tensor, views: slice) -> Tensor:
         return stage.misfit(x, torch.arange(16)[views]).sum() / 16
 
-    return imaging(
-        stage.start, misfit, 16, 16, near, prior=stage.prior, constraint=stage.constraint
-    )
+    terms = {"prior": stage.prior, "constraint": stage.constraint}
+    hessian = stage.hessian if modelled else None
+    return imaging(stage.start, misfit, 16, 16, near, hessian=hessian, **terms)
 
 
 def regression(
@@ -94,7 +97,7 @@ def regression(
     def case() -> float:
         torch.manual_seed(0)
         x, solution, gain = problem.start(), problem.solution(), 0.5 if changed else 1.0
-        optimizer = BQNPM([x], **problem.options | options)
+        optimizer = make([x], **problem.options | options)
 
         def loss(subset: int) -> Tensor:
             return problem.loss(gain * x, subset) + noise * torch.randn_like(x) @ x
@@ -103,7 +106,7 @@ def regression(
             steps_until(optimizer, loss, lambda _: False, 200)
             gain = 1.0
         return steps_until(
-            optimizer, loss, lambda x: optimizer.converged and error(x, solution) < 0.01, 800
+            optimizer, loss, lambda x: optimizer.converged and error(x, solution) < 0.01, 1500
         )
 
     return case
@@ -118,7 +121,7 @@ def network() -> float:
     def loss(rows: Any) -> Tensor:
         return (model(inputs[rows]) - targets[rows]).square().mean()
 
-    optimizer = BQNPM(model.parameters())
+    optimizer = make(model.parameters())
     return steps_until(
         optimizer, lambda _: loss(torch.randperm(256)[:32]), lambda _: loss(...) < 0.2, 400
     )
@@ -127,12 +130,18 @@ def network() -> float:
 def cases() -> dict[str, Case]:
     unbalanced, gain = Regression(4, weight=0), torch.tensor([0.1, 1.0, 10.0, 0.3]).repeat(12)
     unbalanced.matrix, unbalanced.data = unbalanced.matrix * gain[:, None], unbalanced.data * gain
+    torch.manual_seed(0)
+    rough = Regression(6, noise=1.0)
     return {
         "CT": example(sparse_view_ct),
         "MRI": example(multicoil_mri),
         "ptychography": example(fourier_ptychography),
         "3D ODT, early": tomography(3e-2, shape=(16, 16, 16), image_size=32),
         "2D ODT, late": tomography(1e-3, shape=(24, 24), image_size=48, noise=0.05),
+        "2D ODT, Hessian model": tomography(
+            1e-3, True, shape=(24, 24), image_size=48, noise=0.05, peak_index=1.5
+        ),
+        "a rough Hessian model": regression(rough, hessian=model_of(rough, torch.randn_like)),
         "noisy subsets": regression(Regression(24, noise=1.0), strategy="II"),
         "inexact gradients": regression(Regression(12, rows=192, size=64), noise=0.01, tol=1e-3),
         "too long a step": regression(Regression(4), alpha=1e-6),
@@ -160,8 +169,10 @@ def main() -> None:
     print_table(["Problem", "Gradients"], usual.items())
 
     def effect(module: Any, name: str, value: float) -> str:
+        # The model's constants act only where there is one.
+        only = "Hessian" if module.__name__.endswith("_model") else ""
         with mock.patch.object(module, name, value):
-            ratios = {problem: case() / usual[problem] for problem, case in suite.items()}
+            ratios = {key: case() / usual[key] for key, case in suite.items() if only in key}
         worst = max(ratios, key=ratios.__getitem__)
         mean = statistics.geometric_mean(ratios.values())
         return f"{mean:.2f}" + f" ({worst}: {ratios[worst]:.1f})" * (ratios[worst] > 1.25)

@@ -1,13 +1,12 @@
 """Untuned BQNPM beside tuned Adam, L-BFGS and FISTA, on the problems of ``examples/``.
 
-    python benchmarks/drop_in.py [--size 64] [--problems CT MRI Ptychography]
+    python benchmarks/drop_in.py [--size 256] [--problems CT MRI Ptychography]
 
-Prints the passes over the data, and the seconds, until the exact cost is within 1% and 0.1% of
-the best known. Each baseline is tuned for each problem and threshold. Takes about three minutes.
+Prints the passes over the data, and the processor's seconds, until the exact cost is within 0.1%
+of the best known. Each baseline is tuned for each problem. Takes about half an hour.
 """
 
 import argparse
-import functools
 import math
 import sys
 import time
@@ -29,8 +28,10 @@ PROBLEMS = {
     "MRI": multicoil_mri.Problem,
     "Ptychography": fourier_ptychography.Problem,
 }
-THRESHOLDS = (1e-2, 1e-3)
+THRESHOLD = 1e-3
 MOST_PASSES = 200
+# A baseline's trials end at this multiple of the time that BQNPM takes with four subsets.
+PATIENCE = 1.5
 ALL = slice(None)
 
 Problem = Any
@@ -60,9 +61,9 @@ def smoothed_tv(problem: Problem, x: Tensor, smoothing: float) -> Tensor:
     return problem.prior.weight * ((down**2 + right**2).sum(-1) + smoothing**2).sqrt().sum()
 
 
-def bqnpm(problem: Problem, report: Report, views: int = 2) -> None:
-    x, count = problem.start.clone().requires_grad_(), problem.n_views // views
-    optimizer = BQNPM([x], n_subsets=count, prior=problem.prior, constraint=problem.constraint)
+def bqnpm(problem: Problem, report: Report, count: int, **options: Any) -> None:
+    x, terms = problem.start.clone().requires_grad_(), {"constraint": problem.constraint}
+    optimizer = BQNPM([x], n_subsets=count, prior=problem.prior, **terms, **options)
     while True:
         for _ in range(count):
             optimizer.zero_grad()
@@ -122,8 +123,8 @@ def lbfgs(problem: Problem, report: Report, smoothing: float, penalty: float = 0
         optimizer.step(counted)
 
 
-def fista(problem: Problem, report: Report, step: float) -> None:
-    """With gradient restart, and with the prox and the prox settings of BQNPM."""
+def fista(problem: Problem, report: Report, step: float, dual_steps: int) -> None:
+    """With gradient restart, and with the prox kernel of BQNPM."""
     x = ahead = problem.start
     prior, t, dual = type(problem.prior)(step * problem.prior.weight), 1.0, None
     while True:
@@ -132,7 +133,7 @@ def fista(problem: Problem, report: Report, step: float) -> None:
         ahead = ahead.detach()
         target = ahead - step * gradient
         new, _, _, dual = weighted_prox(
-            target, None, prior, problem.constraint, tol=1e-4, max_iter=20, dual=dual
+            target, None, prior, problem.constraint, tol=1e-4, max_iter=dual_steps, dual=dual
         )
         if ((ahead - new).conj() * (new - x)).real.sum() > 0:
             t = 1.0
@@ -142,22 +143,22 @@ def fista(problem: Problem, report: Report, step: float) -> None:
 
 
 def trace(
-    method: Method, problem: Problem, target: float, passes: int, **settings: float
+    method: Method, problem: Problem, target: float, limit: float = math.inf, **settings: Any
 ) -> list[Point]:
     """Run until the cost meets ``target``. The clock stops while the cost is taken."""
     points: list[Point] = []
-    start, ceiling = time.perf_counter(), 100 * cost(problem, problem.start)
+    start, ceiling = time.process_time(), 100 * cost(problem, problem.start)
 
     def report(x: Tensor) -> None:
         nonlocal start
-        seconds = time.perf_counter() - start
+        seconds = time.process_time() - start
         value = cost(problem, x)
         points.append(Point(value if value < ceiling else math.inf, seconds))
-        if not target < value < ceiling or len(points) >= passes:
+        if not target < value < ceiling or len(points) >= MOST_PASSES or seconds > limit:
             raise Finished
-        start = time.perf_counter() - seconds
+        start = time.process_time() - seconds
 
-    start = time.perf_counter()
+    start = time.process_time()
     try:
         method(problem, report, **settings)
     except Finished:
@@ -188,7 +189,7 @@ def sweeps(problem: Problem) -> dict[str, tuple[Method, dict[str, Sequence[float
     return {
         "Adam": (adam, {**steps, "views": views, "smoothing": smoothing}),
         "L-BFGS": (lbfgs, {"smoothing": smoothing, **penalty}),
-        "FISTA": (fista, {"step": ladder(1 / top, 2**0.25, 60)}),
+        "FISTA": (fista, {"step": ladder(1 / top, 2**0.25, 60), "dual_steps": [2, 5, 10]}),
     }
 
 
@@ -204,57 +205,58 @@ def neighbours(place: tuple[int, ...], sizes: list[int]) -> Iterator[tuple[int, 
 
 
 def tune(
-    method: Method, grid: dict[str, Sequence[float]], problem: Problem, targets: list[float]
-) -> Iterator[dict[str, float]]:
-    """For each target, walk the grid until no neighbour takes fewer passes or ends lower."""
+    method: Method, grid: dict[str, Sequence[float]], problem: Problem, target: float, limit: float
+) -> dict[str, float]:
+    """Walk the grid until no neighbour arrives sooner or, while none arrives, ends lower."""
 
     def settings(place: tuple[int, ...]) -> dict[str, float]:
         return {name: grid[name][index] for name, index in zip(grid, place, strict=True)}
 
     sizes = [len(values) for values in grid.values()]
     place = tuple(size // 2 for size in sizes)
-    for target in targets:
-        best, seen, queue = (MOST_PASSES, math.inf), set(), [place]
-        while queue:
-            if (trial := queue.pop(0)) in seen:
-                continue
-            seen.add(trial)
-            points = trace(method, problem, target, best[0], **settings(trial))
-            lowest = min(point.cost for point in points)
-            score = (len(points) if lowest <= target else MOST_PASSES, lowest)
-            if score < best or trial == place:
-                best, place, queue = score, trial, list(neighbours(trial, sizes))
-        yield settings(place)
-
-
-def measure(method: Method, problem: Problem, target: float, **settings: float) -> str:
-    runs = [trace(method, problem, target, MOST_PASSES, **settings) for _ in range(3)]
-    if runs[0][-1].cost > target:
-        return f"over {MOST_PASSES} | –"
-    return f"{len(runs[0])} | {min(points[-1].seconds for points in runs):.2f}"
+    best, seen, queue = (limit, math.inf), set(), [place]
+    while queue:
+        if (trial := queue.pop(0)) in seen:
+            continue
+        seen.add(trial)
+        points = trace(method, problem, target, best[0], **settings(trial))
+        lowest = min(point.cost for point in points)
+        score = (points[-1].seconds if lowest <= target else limit, lowest)
+        if score < best or trial == place:
+            best, place, queue = score, trial, list(neighbours(trial, sizes))
+    return settings(place)
 
 
 def compare(name: str, problem: Problem) -> None:
-    references = [(bqnpm, 2, 100), (bqnpm, problem.n_views, 2 * MOST_PASSES)]
-    best = min(p.cost for m, views, n in references for p in trace(m, problem, 0, n, views=views))
-    targets = [best * (1 + threshold) for threshold in THRESHOLDS]
-    row = functools.partial(print, "|", name, "|", flush=True)
-    row("BQNPM |", " | ".join(measure(bqnpm, problem, target) for target in targets), "| |")
+    best = min(p.cost for count in (4, 6) for p in trace(bqnpm, problem, 0, count=count))
+    target = best * (1 + THRESHOLD)
+    limit = PATIENCE * trace(bqnpm, problem, target, count=4)[-1].seconds
+    entries: dict[str, tuple[Method, dict[str, Any]]] = {
+        "BQNPM": (bqnpm, {"count": 4}),
+        "BQNPM, with rank-1 terms": (bqnpm, {"count": 4, "sr1": "bounding"}),
+        "BQNPM, two views per subset": (bqnpm, {"count": problem.n_views // 2}),
+    }
     for label, (method, grid) in sweeps(problem).items():
-        tuned = list(tune(method, grid, problem, targets))
-        cells = [measure(method, problem, t, **s) for t, s in zip(targets, tuned, strict=True)]
-        chosen = "; ".join(", ".join(f"{k} {v:.2g}" for k, v in s.items()) for s in tuned)
-        row(label, "|", " | ".join(cells), "|", chosen, "|")
+        entries[label] = method, tune(method, grid, problem, target, limit)
+    rounds = [
+        [trace(method, problem, target, 2 * limit, **s) for method, s in entries.values()]
+        for _ in range(3)
+    ]
+    for (label, (_, settings)), *runs in zip(entries.items(), *rounds, strict=True):
+        points = min(runs, key=lambda run: (run[-1].cost > target, run[-1].seconds))
+        missed = f"(at {min(p.cost for p in points) / best - 1:.2%})" * (points[-1].cost > target)
+        chosen = ", ".join(f"{k} {v:.2g}" for k, v in settings.items() if k != "sr1")
+        cells = name, label, f"{len(points)} {missed}", f"{points[-1].seconds:.2f}", chosen
+        print("|", " | ".join(cells), "|", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--size", type=int, default=64)
+    parser.add_argument("--size", type=int, default=256)
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     arguments = parser.parse_args()
     torch.set_num_threads(1)
-    columns = [f"Passes to {threshold:.1%} | Seconds" for threshold in THRESHOLDS]
-    print("| Problem | Method |", " | ".join(columns), "| Tuned to |\n" + "|---" * 7 + "|")
+    print("| Problem | Method | Passes | Seconds | Settings |\n" + "|---" * 5 + "|")
     for name in arguments.problems:
         compare(name, PROBLEMS[name](arguments.size))
 

@@ -8,11 +8,9 @@ Takes about an hour. docs/performance.md gives the method.
 import argparse
 import dataclasses
 import math
-import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from unittest import mock
 
 import paper
 from _configs import config
@@ -34,24 +32,6 @@ PROBLEMS = {
     "noisy_cell": dataclasses.replace(SMALL, phantom="cell", noise=0.1, refinement=1.5),
     "peak_1.50": dataclasses.replace(SMALL, peak_index=1.5),
 }
-ABLATIONS = {
-    "the default": (),
-    "4 subsets": ("optimizer.n_subsets=4",),
-    "15 subsets": ("optimizer.n_subsets=15",),
-    "subsets in turn": ("optimizer.strategy=I",),
-    "no momentum": ("optimizer.momentum=0",),
-    "with the rank-1 terms": ("optimizer.sr1=inverse",),
-    "solves to 1e-3": ("model.tol=1e-3",),
-    "solves on the full grid": ("model.samples_per_wavelength=null",),
-    "prox to 1e-6": ("optimizer.prox_tol=1e-6", "optimizer.prox_max_iter=200"),
-}
-LATE_ABLATIONS = {
-    "the default": (),
-    "with the rank-1 terms": ("optimizer.sr1=inverse",),
-    "no variance reduction": ("optimizer.variance_reduction=false",),
-    "no step control": ("optimizer.adaptive=false",),
-}
-
 # A run that has fallen this far below its own best SNR is diverging.
 LOST_DB = 1.5
 
@@ -118,8 +98,8 @@ def probed_alpha(race: Race) -> float:
     return race.optimizer.state_dict()["state"][0]["probe"]["alpha"]
 
 
-def compare(race: Race, recipes: dict[str, list[Point]], *references: Method) -> float:
-    """Print one problem's table, and return its target SNR. ``references`` seek a lower cost."""
+def compare(race: Race, recipes: dict[str, list[Point]], *references: Method) -> None:
+    """Print one problem's table. ``references`` seek a lower cost."""
     step = 1 / probed_alpha(race)
     runs = {"Default": race.run(DEFAULT)} | recipes
     views = race.acquisition.n_views
@@ -165,7 +145,6 @@ def compare(race: Race, recipes: dict[str, list[Point]], *references: Method) ->
 
     goals = {} if math.isnan(target) else {f"{target:.2f} dB": by_snr}
     print_race(goals | {"1%": by_cost}, {n: (points[-1], final[n]) for n, points in runs.items()})
-    return target
 
 
 def print_race(
@@ -198,25 +177,17 @@ def kept_run(race: Race, method: Method, folder: Path) -> list[Point]:
     return points
 
 
-def ablate_early(race: Race, target: float) -> None:
-    def reach(overrides: tuple[str, ...]) -> Point | None:
-        points = race.run(DEFAULT.but(*overrides), lambda p: p.snr_db >= target or p.seconds > 20)
-        return points[-1] if points[-1].snr_db >= target else None
-
-    points = {name: reach(overrides) for name, overrides in ABLATIONS.items()}
-    with mock.patch.dict(os.environ, BQNPM_NATIVE="0"):
-        points["prox in plain torch"] = reach(())
-    rows = ([name, *cells(point, points["the default"])] for name, point in points.items())
-    print_table(["Change", "Seconds, up to 20", "View gradients", "Against the default"], rows)
+def simulated_race(simulation: Simulation) -> Race:
+    # On a coarser grid of the same sample, this weight and α pose the same problem.
+    problem = simulated_problem(simulation, Settings(weight=64.0**-3))
+    judge = ModelSettings(tol=1e-3, samples_per_wavelength=4.5)
+    return Race(problem, judge, [f"paper.alpha={0.05 * simulation.shape[0] / 64}"])
 
 
-def ablate_late(race: Race) -> None:
-    def row(name: str) -> list[str]:
-        method = DEFAULT.but("optimizer.tol=0", "max_passes=8", *LATE_ABLATIONS[name])
-        end = race.run(method)[-1]
-        return [name, f"{race.cost(end):.5g}", f"{end.snr_db:.2f}", f"{end.seconds:.1f}"]
-
-    print_table(["Change", "Cost after 8 passes", "SNR, dB", "Seconds"], map(row, LATE_ABLATIONS))
+def fresnel_race(path: Path) -> Race:
+    scan = read_fresnel(path)
+    one = {"scattered": scan.scattered[2:3], "frequencies_hz": scan.frequencies_hz[2:3]}
+    return Race(antenna_problem(dataclasses.replace(scan, **one)), ModelSettings(tol=1e-4))
 
 
 def main() -> None:
@@ -231,26 +202,15 @@ def main() -> None:
 
     for name in arguments.only:
         print(f"## {name}\n")
-        simulation = PROBLEMS[name]
-        # On a coarser grid of the same sample, this weight and α pose the same problem.
-        problem = simulated_problem(simulation, Settings(weight=64.0**-3))
-        judge = ModelSettings(tol=1e-3, samples_per_wavelength=4.5)
-        race = Race(problem, judge, [f"paper.alpha={0.05 * simulation.shape[0] / 64}"])
+        race = simulated_race(PROBLEMS[name])
         if name == "ls_strong" and arguments.keep:
             recipes = {n: kept_run(race, method, arguments.keep) for n, method in PAPER.items()}
         else:
             recipes = {n: race.run(method) for n, method in PAPER.items()}
-        target = compare(race, recipes)
-        if name == "ls_strong":
-            ablate_early(race, target)
-        if name == "noisy_cell":
-            ablate_late(race)
+        compare(race, recipes)
     if arguments.fresnel:
         print("## Fresnel, the third frequency from an empty start\n")
-        scan = read_fresnel(arguments.fresnel)
-        one = {"scattered": scan.scattered[2:3], "frequencies_hz": scan.frequencies_hz[2:3]}
-        problem = antenna_problem(dataclasses.replace(scan, **one))
-        race = Race(problem, ModelSettings(tol=1e-4))
+        race = fresnel_race(arguments.fresnel)
         # The paper's α is for its own problem, and diverges here.
         alpha = f"paper.alpha={probed_alpha(race)}", "paper.iterations=200"
         recipes = {n: race.run(method.but(*alpha)) for n, method in PAPER.items()}
