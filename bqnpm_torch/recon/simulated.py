@@ -31,7 +31,7 @@ def simulated_problem(simulation: Simulation, settings: Settings | None = None) 
         fitted = np.delete(np.arange(camera.n_views), settings._withheld(camera.n_views))
         seen = recording.only(fitted).camera(grid, recording.pixels)
         start = rytov_start(seen, rytov_data(stack, camera)[fitted])
-        details = {"truth": simulation.truth(), "notes": {"simulated": True}}
+        details: dict[str, Any] = {"truth": simulation.truth(), "notes": {"simulated": True}}
         return make_stage(settings, misfit, start, 1 / math.prod(grid.shape), **details)
 
     pixels = simulation.n_views * simulation.image_size ** (grid.ndim - 1)
