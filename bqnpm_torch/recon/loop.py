@@ -162,12 +162,20 @@ class _Run:
             of_limit = max(done / most if most else 1.0 for done, most in limits)
             self.monitor.advance(optimizer.passes, of_limit, movement, tol)
             arrived = movement < tol or getattr(optimizer, "converged", False)
-            if arrived and movement != self.stale_movement:
+            arrived, subset = self._follow(arrived and movement != self.stale_movement)
+            if arrived:
                 return "converged"
-            if status := "limit" if of_limit >= 1 else self._step():
+            if status := "limit" if of_limit >= 1 else self._step(subset):
                 return status
             if time.monotonic() - self.saved_at >= options.checkpoint_seconds:
                 self._checkpoint()
+
+    def _follow(self, arrived: bool) -> tuple[bool, int]:
+        """Take rank 0's point, verdict and subset. A GPU's sums would let the ranks drift apart."""
+        with self._saving_if_alone():
+            if self.ranks.size > 1:
+                self.x.data.copy_(self.ranks.share(self.x.data))
+            return self.ranks.from_leader(lambda: (arrived, self.optimizer.subset))
 
     def _tolerance(self) -> float:
         tol, slack = self.optimizer.param_groups[0].get("tol", 0.0), self.stage.slack
@@ -175,10 +183,10 @@ class _Run:
             slack = min(slack, _MOST_PLAIN_SLACK)
         return tol * slack if tol == _DEFAULT_TOL else tol
 
-    def _step(self) -> str | None:
+    def _step(self, subset: int) -> str | None:
         """Take one step, look at it, and return the reason to stop if there is one."""
         options, state, watch = self.options, self.state, self.watch
-        subset, before = self.optimizer.subset, self._iteration()
+        before = self._iteration()
         with self._clock():
             loss, work, (stop, due) = self._gradient(subset)
         if (every := options.monitor_every) is not None:
@@ -215,11 +223,8 @@ class _Run:
 
         if self._is_last() and self.stage.tighten is not None:
             self.stage.tighten(self.state.stage_passes)
-        try:
+        with self._saving_if_alone():
             return self.objective.backward(self.x, subset, flags)
-        except ConnectionError:
-            self._checkpoint()
-            raise
 
     def _update(self, loss: float) -> bool:
         """Step, or go back if the model has broken down; return whether either was possible."""
@@ -240,7 +245,7 @@ class _Run:
         self.saved_at = time.monotonic()
 
     def _result(self, status: str) -> tuple[Result, Review]:
-        x = self._estimate()
+        x = self.ranks.share(self._estimate())
         losses = self.watch.record(x, self._iteration())
         facts = {"status": status, "n_subsets": self.n_subsets}
         facts["unconverged_proxes"] = self.optimizer.unconverged_proxes
@@ -261,6 +266,14 @@ class _Run:
 
     def _is_last(self) -> bool:
         return self.stage.ends_run or self.state.stage == len(self.problem.stages) - 1
+
+    @contextmanager
+    def _saving_if_alone(self) -> Iterator[None]:
+        try:
+            yield
+        except ConnectionError:
+            self._checkpoint()
+            raise
 
     @contextmanager
     def _clock(self) -> Iterator[None]:

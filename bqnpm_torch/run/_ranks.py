@@ -32,6 +32,14 @@ class Ranks:
                 dist.all_reduce(values)
         return values
 
+    def share(self, values: Tensor) -> Tensor:
+        """Return rank 0's ``values``, in place where they are contiguous."""
+        if self.size > 1:
+            values = values.contiguous()
+            with _connected():
+                dist.broadcast(torch.view_as_real(values) if values.is_complex() else values, 0)
+        return values
+
     def from_leader(self, make: Callable[[], _T]) -> _T:
         """Return what rank 0 makes, or raise its error; others might decide otherwise."""
         if self.size == 1:

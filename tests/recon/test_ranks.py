@@ -1,0 +1,39 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.beads import Bead
+
+# Each rank's optimizer errs in a way of its own, as on GPUs whose sums are not deterministic.
+PROGRAM = """
+import numpy as np, torch, torch.distributed as dist
+from benchmarks.beads import Bead
+from benchmarks.instrument import faulty
+from bqnpm_torch import BQNPM
+from bqnpm_torch.recon import reconstruct
+
+class Erring(BQNPM):
+    def step(self):
+        super().step()
+        self.param_groups[0]["params"][0].data.mul_(1 + 1e-3 * dist.get_rank())
+
+dist.init_process_group("gloo")
+result = reconstruct(faulty(Bead(), axis=2, dark=3), optimizer=Erring, progress=False)
+np.save(f"{FOLDER}/{dist.get_rank()}.npy", result.refractive_index)
+dist.barrier()
+dist.destroy_process_group()
+"""
+
+
+def test_ranks_end_with_one_calibrated_volume_though_their_sums_differ(tmp_path):
+    root = Path(__file__).parents[2]
+    start = f"import sys; sys.path.insert(0, {str(root)!r}); FOLDER = {str(tmp_path)!r}"
+    (script := tmp_path / "ranks.py").write_text(start + PROGRAM)
+    launch = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
+    subprocess.run([sys.executable, *launch, "--nproc-per-node=2", script], check=True, timeout=200)
+    first, second = (np.load(tmp_path / f"{rank}.npy") for rank in range(2))
+    np.testing.assert_array_equal(first, second)
+    truth = Bead().truth(first.shape, 0.15e-6).real
+    assert np.linalg.norm(first - truth) < 0.045 * np.linalg.norm(truth - 1.333)
