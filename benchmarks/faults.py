@@ -73,8 +73,9 @@ def fdtd_rows(folder: Path) -> Iterator[list[str]]:
     for name, load, step in ("2D, 100 views", load_fdtd_2d, 1), ("3D, 20 views", load_fdtd_3d, 9):
         data = load(folder)
         stack = select_views(data.stack, step)
-        stacks = stack, spoiled(stack, axis=4, **_ALL)
-        yield [name, *(both(s, lambda r, d=data: d.error(r.refractive_index)) for s in stacks)]
+        faulted = reconstruct(spoiled(stack, axis=4, **_ALL), progress=False)
+        clean = both(stack, lambda result, data=data: data.error(result.refractive_index))
+        yield [name, clean, f"{data.error(faulted.refractive_index):.3f}"]
 
 
 def hl60_rows(folder: Path) -> Iterator[list[object]]:

@@ -52,6 +52,7 @@ class Plan:
         bad_pixels: The mask's complement, as bits.
         start: A potential on voxels of ``start_voxel_m``.
         box: The shape of the grid that is solved for.
+        misfit: What the stage before the latest revision left, as a share of the data.
         excess: What the start leaves unexplained beyond noise, as a share of the data.
     """
 
@@ -68,6 +69,7 @@ class Plan:
     sweep_error: float | None = None
     weight: float = 0.0
     revisions: int = 0
+    misfit: float = 0.0
 
     @property
     def rough(self) -> bool:

@@ -48,7 +48,7 @@ def revised(plan: Plan, recording: Recording, scope: Scope, misfit: Misfit, x: T
         found = found | {"corrected": names, "per_view": per_view}
         plan = dataclasses.replace(plan, calibration=found)
     errors = {name: torch.tensor(values) for name, values in recording.errors.items()}
-    return dataclasses.replace(plan, errors=errors, weight=shrinking_weight(x, left))
+    return dataclasses.replace(plan, errors=errors, misfit=left, weight=shrinking_weight(x, left))
 
 
 def _relit(

@@ -155,7 +155,7 @@ class _Run:
         cheap = self.x.numel() * len(self.stage._fitted) <= _CHEAP_COST
         wanted = self.stage.truth is not None or options.monitor_every is not None
         if not state.history and (cheap or wanted):
-            self.watch.record(self._estimate(), 0)
+            self.watch.record(self.ranks.share(self._estimate()), 0)
         while True:
             movement, tol = getattr(optimizer, "movement", math.inf), self._tolerance()
             limits = (optimizer.iteration, iterations), (optimizer.passes + 1e-9, passes)
@@ -207,7 +207,7 @@ class _Run:
             if options.diagnostics:
                 watch.after_step(self._estimate() - origin)
             if due:
-                watch.record(self._estimate(), iteration)
+                watch.record(self.ranks.share(self._estimate()), iteration)
             elif iteration % max(1, self.n_subsets // _ROWS_PER_PASS) == 0:
                 watch.glance(self._estimate(), iteration, keep=every is None)
             if options.callback and options.callback(

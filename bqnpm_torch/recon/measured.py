@@ -44,6 +44,8 @@ _OF_IMAGES = {"frames", "ramps", "offsets", "gains"}
 _OF_GEOMETRY = {"angles", "span", "roll", "illumination", "cone", "jitter", "drift", "axis"}
 # After a rough start, so many brief stages come first, each of so many passes.
 _REVISIONS, _BRIEF = 2, 2
+# If they leave this misfit, a long last stage would only delay the warning.
+_HOPELESS = 0.5
 
 
 def measured_problem(
@@ -172,6 +174,7 @@ class _Posed:
             fit = self.recording, scope, self._misfit(plan), start
             plan = Plan(**Ranks().from_leader(lambda: vars(revised(plan, *fit))))
         misfit, last = self._misfit(plan), number == _REVISIONS or not plan.rough
+        passes = self.passes or (_BRIEF if plan.misfit > _HOPELESS else None)
         index = torch.tensor(scope.lowest_index, dtype=torch.float64)
         lowest = float(misfit.acquisition.potential(index))
         judged = plan, plan.corrected(self.recording), scope, misfit, self.grid, self.angle_scale
@@ -181,7 +184,7 @@ class _Posed:
             start,
             plan.weight,
             constraint=Box(complex(lowest) if start.is_complex() else lowest, None),
-            max_passes=self.passes if last else _BRIEF,
+            max_passes=passes if last else _BRIEF,
             views=plan.views,
             withheld=[view for view in scope.withheld if view in plan.views],
             expand=functools.partial(_resized, shape=self.grid.shape),

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from benchmarks.instrument import spoiled
 from benchmarks.odtbrain_data import load_fdtd_2d, load_hl60
 from benchmarks.odtbrain_quality import compartments
 from bqnpm_torch.data import bin_pixels, select_views
@@ -12,6 +13,15 @@ def test_twenty_views_of_the_fdtd_cell_reach_the_target(outside_data):
     result = quick(select_views(data.stack, 5), max_passes=5)
     assert data.error(result.refractive_index) < 0.118
     assert result.summary["focus_m"] / data.stack.wavelength_m == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.filterwarnings("ignore:left out view 3")
+def test_faults_in_the_fdtd_cell_are_mended(outside_data):
+    data = load_fdtd_2d(outside_data / "odtbrain")
+    faults = {"axis": 4, "jitter": 1, "offsets": 3, "ramps": 0.5, "flicker": 0.1, "dark": 3}
+    result = quick(spoiled(select_views(data.stack, 4), **faults))
+    assert data.error(result.refractive_index) < 0.13
+    assert result.summary["calibration"]["axis_offset_px"] == pytest.approx(4, abs=0.4)
 
 
 def test_the_hl60_nucleus_lies_below_the_cytoplasm(outside_data):
