@@ -20,7 +20,7 @@ from bqnpm_torch.calibrate._faults import (
 )
 from bqnpm_torch.calibrate._focus import flattest_focus
 from bqnpm_torch.calibrate._noise import background_residual, excess
-from bqnpm_torch.calibrate._outliers import distrust_outliers, outlying_views
+from bqnpm_torch.calibrate._outliers import distrust_outliers, find_spots, outlying_views
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.calibrate._scale import bin_images, coarse_grid
 from bqnpm_torch.calibrate._scout import Scout
@@ -37,8 +37,8 @@ _LEAST_OFFSETS, _LEAST_FAULT, _BEYOND_NOISE = 0.02, 0.01, 3.0
 # A volume stretched along z hides nearly all of an error in the cone's angle. So it needs to
 # explain little, and is believed only where the scout fits well.
 _LEAST_CONE, _FIT_FOR_CONE = 0.003, 0.03
-# The least extinction that is reconstructed, as a share of the contrast.
-_LEAST_ABSORPTION = 0.015
+# As shares of the contrast: the least extinction that is reconstructed, and that which is plain.
+_LEAST_ABSORPTION, _PLAIN_SHADOW = 0.015, 0.05
 # The misfit beyond noise from which the scout has lost its way; and the radians at the border that
 # no sample's diffraction accounts for.
 _LOST, _PLAIN_OFFSET = 0.15, 0.3
@@ -142,7 +142,9 @@ def first_scout(recording: Recording, scope: Scope, precision: np.ndarray, touch
             phase = scout.data.imag.cpu().numpy()
             found = centroid_shifts(phase, scout.binning, shifts, translations(recording))
             scout.recording = scout.recording.but(errors=scout.recording.errors | found)
-        if scope.absorbing is not False and len(scouts) > 1:  # Absorption can look like defocus.
+        # Absorption can look like defocus, but only it takes light away.
+        shadowed = -scout.data.real.sum() > _PLAIN_SHADOW * scout.data.imag.sum().abs()
+        if scope.absorbing is not False and (shadowed or len(scouts) > 1):
             scout.restart(scout.x + 0j)
         scout.fit([], 3, 8)
         lit = [f for f in faults if f.name in LIGHT and scout.recording["offset"].any()]
@@ -168,13 +170,17 @@ def _refine(scout: Scout, scope: Scope) -> list[Fault]:
     scout.fit(faults, 2, 4)
     if abs(scout.refocused_m) > scout.recording.stack.wavelength_m:
         scout.look()
+    if scope.absorbing is not False:
+        scout.restart(scout.x + 0j)
+        if (
+            "spots" in scope.faults and find_spots(scout).any()
+        ):  # Or the shadow would pass for dust.
+            scout.fit(faults, 3, 4)
     spotted = "spots" in scope.faults and distrust_outliers(scout)
     for _ in range(_MOST_MASKINGS * spotted):
         scout.fit(faults, 3, 4)
         if not distrust_outliers(scout):
             break
-    if scope.absorbing is not False:
-        scout.restart(scout.x + 0j)
     scout.correct_model()
     scout.fit(faults, 4, 4)
     if len(faults) < len(every) and scout_excess(scout) < _FIT_FOR_CONE:
@@ -182,6 +188,10 @@ def _refine(scout: Scout, scope: Scope) -> list[Fault]:
     faults = _significant(scout, faults)
     if scope.absorbing is None and not _absorbs(scout):
         scout.restart(scout.x.real.contiguous())
+    for _ in range(3 * (scout.x.is_complex() and "focus" in columns_of(faults))):
+        scout.look()  # The extinction can stand in for the focus, which settles slowly then.
+        scout.correct_model()
+        scout.fit(faults, 4, 6)
     if all(fault.name == "focus" for fault in faults) and not spotted:
         return faults
     for again in True, False:

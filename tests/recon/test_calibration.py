@@ -145,6 +145,14 @@ def test_absorption_is_reconstructed_and_written(name, tmp_path):
     )
 
 
+def test_a_small_absorbing_sphere_is_not_masked_as_dust():
+    bead = _SPHERE.but(pixels=48, n_views=12)
+    result = run(faulty(bead, absorption=0.01))
+    assert result.summary["calibration"]["masked_pixels"] == 0
+    assert bead.error(result) < 0.06
+    assert result.extinction.sum() == pytest.approx(0.01 * 4 / 3 * np.pi * 10**3, rel=0.2)
+
+
 def test_a_calibrated_run_resumes_to_the_same_volume(tmp_path):
     stack = faulty(Bead(), axis=2, dark=3, absorption=0.005, **LIGHT)
     whole = run(stack, max_iterations=20)
