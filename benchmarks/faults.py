@@ -93,7 +93,7 @@ def hl60_rows(folder: Path) -> Iterator[list[object]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["exact", "3d"])
+    parser.add_argument("parts", nargs="*", default=["exact"])
     parser.add_argument("--folder", type=Path)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", DataWarning)

@@ -10,7 +10,6 @@ not refocus, so it runs twice: at the stated focus, and at the one that our run 
 
 import argparse
 import dataclasses
-import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -72,15 +71,12 @@ def simulated_row(folder: Path, case: str, model: str, focus_wavelengths: float 
     ndim, view_step = _SIMULATED[case]
     data = (load_fdtd_2d if ndim == 2 else load_fdtd_3d)(folder)
     stack = select_views(data.stack, view_step)
-    start = time.perf_counter()
     theirs = backpropagate(stack)
-    middle = time.perf_counter()
     if focus_wavelengths is None:
         result = reconstruct(stack, model=model, progress=False)
-        our_seconds = f"{time.perf_counter() - middle:.0f}"
         our_error, focus_m = f"{data.error(result.refractive_index):.3f}", result.summary["focus_m"]
     else:
-        our_seconds, our_error, focus_m = "–", "–", focus_wavelengths * stack.wavelength_m
+        our_error, focus_m = "–", focus_wavelengths * stack.wavelength_m
     refocused = backpropagate(dataclasses.replace(stack, focus_m=focus_m))
     cells = [
         f"{ndim}D FDTD",
@@ -89,8 +85,6 @@ def simulated_row(folder: Path, case: str, model: str, focus_wavelengths: float 
         f"{data.error(refocused):.3f}",
         our_error,
         " → ".join(f"{f / stack.wavelength_m:.2f}" for f in (stack.focus_m, focus_m)),
-        f"{middle - start:.0f}",
-        our_seconds,
     ]
     return f"| {' | '.join(cells)} |"
 
@@ -114,18 +108,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("cases", nargs="*", default=cases, help=f"any of {', '.join(cases)}")
-    parser.add_argument("--model", default="lippmann_schwinger")
+    parser.add_argument("--model", default="auto")
     parser.add_argument("--focus", type=float, help="in wavelengths; runs ODTbrain alone")
     parser.add_argument("--picture", type=Path, help="where to save the HL60 cell's slices")
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(cases):
         parser.error(f"unknown case {', '.join(sorted(unknown))}")
     if simulated := [case for case in arguments.cases if case in _SIMULATED]:
-        print(
-            "| Data | Views | ODTbrain | ODTbrain at our focus | Ours | Focus, wavelengths "
-            "| ODTbrain, s | Ours, s |"
-        )
-        print("|---" * 8 + "|")
+        print("| Data | Views | ODTbrain | ODTbrain at our focus | Ours | Focus, wavelengths |")
+        print("|---" * 6 + "|")
     for case in simulated:
         print(simulated_row(arguments.folder, case, arguments.model, arguments.focus), flush=True)
     if "hl60" in arguments.cases:
