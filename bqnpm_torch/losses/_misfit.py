@@ -1,11 +1,12 @@
 """How far a model's data lie from the measured ones."""
 
+import warnings
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
 
-from bqnpm_torch.errors import InputError
+from bqnpm_torch.errors import ConvergenceWarning, InputError
 from bqnpm_torch.losses._loss import LossLike, as_loss
 from bqnpm_torch.physics import Acquisition
 from bqnpm_torch.physics.model import _acquisition_of, _predicts_logs
@@ -114,6 +115,11 @@ class Misfit(nn.Module):
             loss.backward()
             total += loss.detach()
         return total
+
+    def _predict(self, x: Tensor, views: Sequence[int]) -> Tensor:
+        """Return the model's data, in batches. Its callers only probe, so a solve may fail."""
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            return torch.cat([self.model(x, batch) for batch in self._batches(views)])
 
     def _compare(self, predicted: Tensor, measured: Tensor) -> Tensor:
         compare = self.loss.log_residual if _predicts_logs(self.model) else self.loss.residual

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 
 import numpy as np
 import torch
@@ -13,7 +12,6 @@ from bqnpm_torch.calibrate._noise import background_residual, excess, flat_part
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.calibrate._report import frame_numbers
 from bqnpm_torch.calibrate._verdict import likeliest_cause
-from bqnpm_torch.errors import ConvergenceWarning
 from bqnpm_torch.losses import Misfit
 from bqnpm_torch.physics import Grid
 from bqnpm_torch.physics._numerics.tensors import crop
@@ -102,9 +100,7 @@ def _images(few: Recording, misfit: Misfit, x: Tensor) -> tuple[Tensor, Tensor, 
     images = few.logs()[0] if _predicts_logs(misfit.model) else few.fields() - 1
     measured = torch.as_tensor(images).to(x.device, x.dtype.to_complex())
     views = torch.as_tensor(few.views, device=x.device)
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        batches = views.split(getattr(misfit.model, "batch_size", 1))
-        predicted = torch.cat([misfit.model(x, batch) for batch in batches])
+    predicted = misfit._predict(x, few.views.tolist())
     residual = misfit.residual(predicted, measured, views).to(measured)
     valid = None if few.valid is None else torch.as_tensor(few.valid, device=x.device)
     return measured, residual if valid is None else residual * valid, valid

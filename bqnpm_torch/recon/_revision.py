@@ -1,7 +1,6 @@
 """Revising a rough plan by what the full model makes of a stage's volume."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 import torch
@@ -14,7 +13,6 @@ from bqnpm_torch.calibrate._instrument import Scope
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.calibrate._report import curves
 from bqnpm_torch.calibrate._weight import in_pupil, shrinking_weight
-from bqnpm_torch.errors import ConvergenceWarning
 from bqnpm_torch.losses import Misfit
 from bqnpm_torch.losses._window import Window
 from bqnpm_torch.physics.model import _predicts_logs
@@ -35,13 +33,15 @@ def revised(plan: Plan, recording: Recording, scope: Scope, misfit: Misfit, x: T
     recording = plan.corrected(recording)
     fitted = np.setdiff1d(plan.views, scope.withheld)
     probes = fitted[recording.only(fitted).spread(_PROBES)]
-    predicted, views = _predict(misfit, x, probes)
+    predicted, views = misfit._predict(x, probes.tolist()), torch.as_tensor(probes, device=x.device)
     if "focus" in scope.faults and recording.rotates:
         recording = recording.focused(recording.focus_m + refocus(misfit, window, predicted, views))
     left = in_pupil(window.camera, misfit._relative_residual(predicted, views), views)
     lit = "offsets" in scope.faults and not _predicts_logs(misfit.model)
-    if lit and (share := _relit(recording, probes, misfit, window, x)[1]) < _BETTER:
-        recording = _relit(recording, np.array(plan.views), misfit, window, x)[0]
+    if lit and (share := _relit(recording, probes, window, predicted)[1]) < _BETTER:
+        recording = _relit(recording, np.array(plan.views), window, misfit._predict(x, plan.views))[
+            0
+        ]
         found, left = plan.calibration, left * share
         per_view = found["per_view"] | curves(recording.only(np.array(plan.views)))
         names = list(dict.fromkeys([*found["corrected"], *LIGHT]))
@@ -52,11 +52,11 @@ def revised(plan: Plan, recording: Recording, scope: Scope, misfit: Misfit, x: T
 
 
 def _relit(
-    recording: Recording, places: np.ndarray, misfit: Misfit, window: Window, x: Tensor
+    recording: Recording, places: np.ndarray, window: Window, data: Tensor
 ) -> tuple[Recording, float]:
     """Match the light of some views to the model's, and return the share of misfit that is left."""
-    few = recording.only(places)
-    predicted, fields = 1 + window(*_predict(misfit, x, places)).cpu().numpy(), few.fields()
+    few, views = recording.only(places), torch.as_tensor(places, device=data.device)
+    predicted, fields = 1 + window(data, views).cpu().numpy(), few.fields()
     predicted = predicted / np.abs(predicted) if few.stack.phase_only else predicted
     changes = {}
     for name, values in matched_light(fields, predicted, few.axes).items():
@@ -65,10 +65,3 @@ def _relit(
     relit = recording.plus(changes)
     after, before = (np.linalg.norm(f - predicted) for f in (relit.only(places).fields(), fields))
     return relit, float(after / (before or 1))
-
-
-def _predict(misfit: Misfit, x: Tensor, places: np.ndarray) -> tuple[Tensor, Tensor]:
-    views = torch.as_tensor(places, device=x.device)
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        batches = views.split(getattr(misfit.model, "batch_size", 1))
-        return torch.cat([misfit.model(x, batch) for batch in batches]), views

@@ -61,8 +61,7 @@ def make_stage(
     prior = settings.make_prior(weight)
     details.setdefault("withheld", settings._withheld(len(misfit.weights)))
     stage = Stage(misfit=misfit, start=start, prior=prior, tighten=tighten, **details)
-    if "hessian" not in details:
-        stage.hessian = born_hessian(misfit, stage._fitted, steps_per_pass)
+    stage.hessian = born_hessian(misfit, stage._fitted, steps_per_pass)
     return stage
 
 

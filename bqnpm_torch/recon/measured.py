@@ -168,8 +168,10 @@ class _Posed:
         if not notes.get("_expands"):  # A user's own loop expects the problem's grid.
             plan = dataclasses.replace(plan, box=self.grid.shape)
         box = Grid(plan.box, self.grid.voxel_size_m)
-        start = plan.start_on(box, self.recording.device)
-        start = start if previous is None else _resized(previous, box.shape)
+        if previous is None:
+            start = plan.start_on(box, self.recording.device)
+        else:
+            start = _resized(previous, box.shape)
         if plan.revisions < number:
             fit = self.recording, scope, self._misfit(plan), start
             plan = Plan(**Ranks().from_leader(lambda: vars(revised(plan, *fit))))
