@@ -157,11 +157,13 @@ class LippmannSchwinger(ScatteringModel):
         for i, view in enumerate(views.split(1)):
             sweep = Sweep(camera.grid, camera.wavenumber, camera._incident_vectors(view))
             strength, beam = sweep.strength(potential), camera.incident(view)
+            # The sweep gets the sources x·u right, and through them the far field.
+            gain = torch.where(potential == 0, 1, sweep.to_grid(strength) / potential)
             if emitted is None:
-                guesses.append(beam.mul_(sweep.to_grid(sweep.forward(strength)).sub_(1)))
+                guesses.append(beam.mul_(sweep.to_grid(sweep.forward(strength)).mul_(gain).sub_(1)))
             else:
                 total = sweep.to_grid(sweep.backward(strength, sweep.from_grid(emitted[i] * beam)))
-                guesses.append(beam.conj_physical_().mul_(total).sub_(emitted[i]))
+                guesses.append(beam.conj_physical_().mul_(total.mul_(gain)).sub_(emitted[i]))
         guess = torch.cat(guesses)
         # A sample far beyond the sweep can make it blow up.
         sane = norms(guess) <= 3 * (
@@ -211,7 +213,9 @@ class LippmannSchwinger(ScatteringModel):
             result = bicgstab(operator, self._green(sources), threshold, self.max_iter)
         else:
             residual = self._green(sources.addcmul(x, start)).sub_(start)
-            result = bicgstab(operator, residual, threshold, self.max_iter)
+            # The wave outside the sample scatters no further, so it follows from that inside.
+            inside = (x != 0).to(x.dtype.to_real()) if self._sweeps else None
+            result = bicgstab(operator, residual, threshold, self.max_iter, inside)
             result.x.add_(start)
         self._record(result)
         return result

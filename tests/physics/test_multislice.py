@@ -94,7 +94,13 @@ def test_a_wide_solve_starts_from_the_sweep_and_ends_at_the_same_field():
         (data := model(x, [0])).abs().square().sum().backward()
         results.append((data.detach(), x.grad))
     assert max(map(error, *results)) < 0.01
-    assert swept.work.convolutions < 0.8 * cold.work.convolutions
+    assert swept.work.convolutions < 0.7 * cold.work.convolutions
+
+    # The iteration heeds the sample alone, and the field must solve its equation everywhere.
+    potential, views = swept._potential(x.detach()), torch.tensor([0])
+    field, incident = swept._illuminate(potential, views), camera.incident(views)
+    residual = field - incident - swept._green(x.detach() * field)
+    assert residual.abs().norm() < swept.tol * incident.abs().norm()
 
 
 def test_it_refuses_antennas():

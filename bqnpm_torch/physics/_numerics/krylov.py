@@ -24,7 +24,11 @@ class KrylovResult(NamedTuple):
 
 
 def bicgstab(
-    operator: Callable[[Tensor], Tensor], rhs: Tensor, threshold: Tensor, max_iter: int
+    operator: Callable[[Tensor], Tensor],
+    rhs: Tensor,
+    threshold: Tensor,
+    max_iter: int,
+    coupled: Tensor | None = None,
 ) -> KrylovResult:
     """Solve ``A x = b`` from zero until ``‖b − A x‖ ≤ threshold``, for each ``b`` of a batch.
 
@@ -37,7 +41,13 @@ def bicgstab(
         rhs: Complex, ``(batch, ...)``.
         threshold: One absolute residual norm per system.
         max_iter: The most iterations, of two products each.
+        coupled: Ones and zeros; ``A`` acts as the identity on a vector that is zero at the ones.
+            The iteration then heeds the ones alone, and the other entries come out exact for free.
     """
+
+    def heeded(vectors: Tensor) -> Tensor:
+        return vectors if coupled is None else vectors * coupled
+
     # Unit right-hand sides keep the inner products clear of underflow.
     scale = norms(rhs)
     scale = torch.where(scale > 0, scale, 1)
@@ -46,21 +56,22 @@ def bicgstab(
     solution = torch.empty_like(r)
     converged = torch.zeros_like(scale, dtype=torch.bool)
     index = torch.arange(len(r), device=r.device)
-    x, shadow, p = torch.zeros_like(r), r.clone(), r.clone()
+    x, shadow, p = torch.zeros_like(r), heeded(r).clone(), r.clone()
     rho = _dot(shadow, r)
     v, alpha, omega = p, rho, rho
     products, last, sparing = 0, 2 * max_iter, is_accelerator(r.device)
     due = min(_SHORTEST_WAIT, last) if sparing else 0
 
     for half_step in range(last + 1):
-        residual = norms(r)
+        residual = norms(heeded(r))
         # A NaN compares false both ways: it leaves the batch, and is not converged.
         going = residual > threshold
         if half_step >= due:
             pairs = torch.stack([residual, threshold.to(residual)], 1).tolist()
             left = [i for i, (now, goal) in enumerate(pairs) if now > goal] * (half_step < last)
             if len(left) < len(index):
-                solution[index], converged[index] = x, residual <= threshold
+                solution[index] = x if coupled is None else (x + r).sub_(heeded(r))
+                converged[index] = residual <= threshold
                 if not left:
                     break
                 kept = index.new_tensor(left)
@@ -83,7 +94,8 @@ def bicgstab(
             r.addcmul_(alpha, v, value=-1)
         else:
             t = operator(r)
-            omega = _ratio(_dot(t, r), _dot(t, t), moving)
+            seen = heeded(t)
+            omega = _ratio(_dot(seen, r), _dot(seen, t), moving)
             x.addcmul_(omega, r)
             r.addcmul_(omega, t, value=-1)
     return KrylovResult(solution.mul_(per_view(scale, solution)), converged, products)
