@@ -14,6 +14,8 @@ from bqnpm_torch.physics.model import ScatteringModel
 
 # On a CPU, the slices of a batch of views stay in cache, and its volumes stay few.
 _BATCH_PIXELS, _BATCH_VOXELS = 1 << 14, 1 << 21
+# Threads share out several views' slices better than one view's, up to so many voxels in all.
+_THREADED_VOXELS = 1 << 24
 
 
 class MultiSlice(ScatteringModel):
@@ -38,7 +40,9 @@ class MultiSlice(ScatteringModel):
         shape = self.acquisition.grid.shape
         if self.acquisition.device.type != "cpu":
             return super().batch_size
-        return max(1, min(_BATCH_PIXELS // math.prod(shape[1:]), _BATCH_VOXELS // math.prod(shape)))
+        voxels = math.prod(shape)
+        cached = min(_BATCH_PIXELS // math.prod(shape[1:]), _BATCH_VOXELS // voxels)
+        return max(1, cached, min(torch.get_num_threads(), _THREADED_VOXELS // voxels))
 
     def _predict(self, x: Tensor, views: Tensor, keep: bool) -> tuple[Tensor, list[Tensor]]:
         camera, data, kept = self.acquisition, None, []

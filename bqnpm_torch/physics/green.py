@@ -60,13 +60,21 @@ def _kernel(shape: tuple[int, ...], k: float) -> Tensor:
     """Return the band-limited kernel at the non-negative offsets ``0 ≤ d < shape``."""
     radius = math.hypot(*shape)
     # Sampling the spectrum repeats the kernel; the copies must not reach back into the grid.
-    axes = [midpoints(math.ceil((n + radius) / 2) + 1).numpy() for n in shape]
-    s = np.sqrt(sum(f**2 for f in np.meshgrid(*axes, indexing="ij", sparse=True)))
-    kernel = torch.from_numpy((_spectrum_2d if len(shape) == 2 else _spectrum_3d)(s, k, radius))
-    for axis, (n, frequency) in enumerate(zip(shape, axes, strict=True)):
-        inverse = np.cos(np.outer(range(n), frequency)) / len(frequency)
-        kernel = along(torch.from_numpy(inverse), kernel, axis)
-    return kernel
+    axes = [midpoints(math.ceil((n + radius) / 2) + 1) for n in shape]
+    inverses = [
+        torch.outer(torch.arange(n, device="cpu"), frequency).cos() / len(frequency)
+        for n, frequency in zip(shape, axes, strict=True)
+    ]
+    if len(shape) == 2:
+        s = torch.hypot(axes[0][:, None], axes[1]).numpy()
+        kernel = along(inverses[1], torch.from_numpy(_spectrum_2d(s, k, radius)), 1)
+    else:  # A plane at a time: the whole spectrum is many times as large as the grid.
+        across = axes[1][:, None] ** 2 + axes[2] ** 2
+        kernel = across.new_empty(len(axes[0]), *shape[1:], dtype=torch.complex128)
+        for plane, axial in zip(kernel, axes[0].tolist(), strict=True):
+            parts = _spectrum_3d((across + axial**2).sqrt_(), k, radius)
+            plane.copy_(torch.complex(*(inverses[1] @ part @ inverses[2].T for part in parts)))
+    return along(inverses[0], kernel, 0)
 
 
 def _spectrum_2d(s: np.ndarray, k: float, radius: float) -> np.ndarray:
@@ -78,9 +86,15 @@ def _spectrum_2d(s: np.ndarray, k: float, radius: float) -> np.ndarray:
     return np.where(on_shell, limit, numerator / np.where(on_shell, 1, s**2 - k**2))
 
 
-def _spectrum_3d(s: np.ndarray, k: float, radius: float) -> np.ndarray:
-    def integral(a: np.ndarray) -> np.ndarray:
-        """``∫₀ᴸ exp(iar) dr``, in a form without a pole at ``a = 0``."""
-        return radius * np.exp(0.5j * a * radius) * np.sinc(a * radius / (2 * np.pi))
+def _spectrum_3d(s: Tensor, k: float, radius: float) -> tuple[Tensor, Tensor]:
+    """Return the real and the imaginary part."""
 
-    return (integral(k + s) - integral(k - s)) / (2j * s)
+    def integral(a: Tensor) -> tuple[Tensor, Tensor]:
+        """``∫₀ᴸ exp(iar) dr / L``, in a form without a pole at ``a = 0``."""
+        half = a.mul_(radius / 2)
+        sine = half.sin()
+        sinc = torch.where(half == 0, 1.0, sine / half)
+        return half.cos_().mul_(sinc), sine.mul_(sinc)
+
+    outward, inward, factor = integral(k + s), integral(k - s), radius / 2 / s
+    return outward[1].sub_(inward[1]).mul_(factor), inward[0].sub_(outward[0]).mul_(factor)

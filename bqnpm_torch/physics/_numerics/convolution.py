@@ -175,9 +175,13 @@ def _padded_frequencies(n: int) -> Tensor:
 
 
 def _spectrum(kernel: Tensor, frequencies: list[Tensor]) -> Tensor:
-    for axis, frequency in enumerate(frequencies):
+    """The spectrum is even too, so each frequency's negative is only looked up."""
+    places = []
+    for axis, signed in enumerate(frequencies):
+        frequency, place = signed.abs().unique(return_inverse=True)
         offsets = torch.arange(kernel.shape[axis], dtype=torch.float64, device="cpu")
         both_sides = 2 * torch.outer(frequency, offsets).cos()
         both_sides[:, 0] = 1
         kernel = along(both_sides, kernel, axis)
-    return kernel
+        places.append(place.view(-1, *[1] * (kernel.ndim - 1 - axis)))
+    return kernel[tuple(places)]
