@@ -25,8 +25,12 @@ FOUND = {
     "noisy_cell": (59.79, 24, 62.6),
     "fresnel": (math.nan, 8, 0.054),
 }
-NO_MODEL, TERMS = "optimizer.use_hessian=false", "optimizer.sr1=bounding"
-CURVATURE = {"No Hessian model": (NO_MODEL,), "Rank-1 terms in its place": (NO_MODEL, TERMS)}
+NO_MODEL, NO_TERMS = "optimizer.use_hessian=false", "optimizer.sr1=null"
+CURVATURE = {
+    "No rank-1 terms": (NO_TERMS,),
+    "No Hessian model": (NO_MODEL,),
+    "Neither": (NO_MODEL, NO_TERMS),
+}
 PARTS = {
     "15 subsets": ("optimizer.n_subsets=15",),
     "Subsets in turn": ("optimizer.strategy=I",),

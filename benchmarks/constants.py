@@ -34,8 +34,6 @@ from tests.optim.problems import Regression, error
 from tests.optim.test_hessian import model_of
 
 Case = Callable[[], float]
-# With the rank-1 terms, so that every constant acts.
-make = functools.partial(BQNPM, sr1="bounding")
 
 
 def steps_until(
@@ -55,7 +53,7 @@ def imaging(start: Tensor, misfit: Any, views: int, count: int, near: float, **t
 
     def run(goal: float, passes: int) -> tuple[int, float]:
         x = start.clone().requires_grad_()
-        optimizer = make([x], n_subsets=count, **terms)
+        optimizer = BQNPM([x], n_subsets=count, **terms)
 
         def cost(x: Tensor) -> float:
             return float(misfit(x, slice(views)) + terms["prior"](x))
@@ -97,7 +95,7 @@ def regression(
     def case() -> float:
         torch.manual_seed(0)
         x, solution, gain = problem.start(), problem.solution(), 0.5 if changed else 1.0
-        optimizer = make([x], **problem.options | options)
+        optimizer = BQNPM([x], **problem.options | options)
 
         def loss(subset: int) -> Tensor:
             return problem.loss(gain * x, subset) + noise * torch.randn_like(x) @ x
@@ -121,7 +119,7 @@ def network() -> float:
     def loss(rows: Any) -> Tensor:
         return (model(inputs[rows]) - targets[rows]).square().mean()
 
-    optimizer = make(model.parameters())
+    optimizer = BQNPM(model.parameters())
     return steps_until(
         optimizer, lambda _: loss(torch.randperm(256)[:32]), lambda _: loss(...) < 0.2, 400
     )
@@ -170,7 +168,7 @@ def main() -> None:
 
     def effect(module: Any, name: str, value: float) -> str:
         # The model's constants act only where there is one.
-        only = "Hessian" if module.__name__.endswith("_model") else ""
+        only = "Hessian" if module.__name__.endswith(("_model", "_unexplained")) else ""
         with mock.patch.object(module, name, value):
             ratios = {key: case() / usual[key] for key, case in suite.items() if only in key}
         worst = max(ratios, key=ratios.__getitem__)

@@ -233,7 +233,7 @@ def compare(name: str, problem: Problem) -> None:
     limit = PATIENCE * trace(bqnpm, problem, target, count=4)[-1].seconds
     entries: dict[str, tuple[Method, dict[str, Any]]] = {
         "BQNPM": (bqnpm, {"count": 4}),
-        "BQNPM, with rank-1 terms": (bqnpm, {"count": 4, "sr1": "bounding"}),
+        "BQNPM, no rank-1 terms": (bqnpm, {"count": 4, "sr1": None}),
         "BQNPM, two views per subset": (bqnpm, {"count": problem.n_views // 2}),
     }
     for label, (method, grid) in sweeps(problem).items():

@@ -48,6 +48,8 @@ class ProximalOptimizer(Optimizer):
     #: Options that a saved state may lack, with the values under which it ran.
     _ADDED: ClassVar[dict[str, Any]] = {}
     _PARTS: ClassVar[dict[str, type]] = {}
+    #: Off, :meth:`state_dict` shares its tensors: for an owner who writes it out at once.
+    _snapshots = True
     _probe = Part(Probe)
     _prox = Part(ProximalStep)
     _momentum = Part(Momentum)
@@ -95,8 +97,10 @@ class ProximalOptimizer(Optimizer):
         subset = self.subset if subset is None else operator.index(subset)
         if not 0 <= subset < self.n_subsets:
             raise InputError(f"subset must lie in 0 to {self.n_subsets - 1}, got {subset}")
-        with torch.enable_grad():
-            loss = None if closure is None else closure()
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
 
         blocks = self._blocks = find_blocks(self.param_groups)
         if not all(block.held for block in blocks):
@@ -104,7 +108,7 @@ class ProximalOptimizer(Optimizer):
             x, gradient, self._untouched = gather(blocks, self._peek("written", None))
             self._match_state(blocks, x)
             self._write(self._update(subset, x, gradient), blocks)
-            self._state["stride"] = torch.linalg.vector_norm(self._state["written"] - x)
+            self._state["origin"] = x
         self._state["step"] = self._steps + 1
         self._prox.warn_if_behind(ending=getattr(self, "converged", False))
         return loss
@@ -152,7 +156,7 @@ class ProximalOptimizer(Optimizer):
         """Return a snapshot in tensors and plain values. Priors and constraints are left out."""
         saved = super().state_dict()
         groups = [{k: v for k, v in g.items() if k not in _OBJECTS} for g in saved["param_groups"]]
-        state = {index: to_plain(entries) for index, entries in saved["state"].items()}
+        state = {i: to_plain(entries, self._snapshots) for i, entries in saved["state"].items()}
         header = {"optimizer": self._method(), "version": VERSION}
         return saved | {"state": state, "param_groups": [*map(to_plain, groups)]} | header
 
@@ -237,14 +241,14 @@ class ProximalOptimizer(Optimizer):
 
     @property
     def _first(self) -> Tensor:
-        return next(group["params"][0] for group in self.param_groups if group["params"])
+        return (self.param_groups[0]["params"] or self._parameters())[0]
 
     def _parameters(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]
 
     def _layout(self, blocks: list[Block]) -> list[int]:
-        sizes = {block.param: block.span.stop - block.span.start for block in blocks}
-        return [sizes.get(param, 0) for param in self._parameters()]
+        sizes = {id(block.param): block.span.stop - block.span.start for block in blocks}
+        return [sizes.get(id(param), 0) for param in self._parameters()]
 
     def _match_state(self, blocks: list[Block], x: Tensor) -> None:
         """Start afresh if parameters were frozen, thawed, added or converted; follow an edit."""
@@ -256,13 +260,17 @@ class ProximalOptimizer(Optimizer):
             state.update({key: kind() for key, kind in self._PARTS.items()})
         elif not self._untouched:
             # A nudge, such as a projection after every step, must not cost the momentum.
-            if norm(x - vector) <= _NUDGE * state["stride"]:
+            stride = norm(vector - state["origin"]) if "origin" in state else state["stride"]
+            if norm(x - vector) <= _NUDGE * stride:
                 self._momentum.follow(x - vector)
             else:
                 self._start_at(x)
 
     def _write(self, vector: Tensor, blocks: list[Block], *, held: bool = False) -> None:
+        exact = True
         for block in blocks:
-            if held or not block.held:
+            if moves := held or not block.held:
                 block.param.copy_(block.of(vector))
-        self._state["written"] = flatten([block.param for block in blocks])
+            exact = exact and moves and block.param.dtype.to_real() == vector.dtype
+        # No vector of the state is ever changed in place, so this one needs no copy.
+        self._state["written"] = vector if exact else flatten([block.param for block in blocks])

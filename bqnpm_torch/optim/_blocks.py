@@ -29,9 +29,14 @@ class Block(NamedTuple):
         """Whether this step must leave the parameter as it is."""
         return self.param.grad is None or self.lr <= 0
 
+    def part(self, vector: Tensor) -> Tensor:
+        """Return this block of ``(..., size)`` vectors, as a view."""
+        whole = self.span.start == 0 and self.span.stop == vector.shape[-1]
+        return vector if whole else vector[..., self.span]
+
     def of(self, vector: Tensor) -> Tensor:
         """Return this block of ``(..., size)`` vectors, shaped like the parameter."""
-        part, shape = vector[..., self.span], (*vector.shape[:-1], *self.param.shape)
+        part, shape = self.part(vector), (*vector.shape[:-1], *self.param.shape)
         return to_complex(part, shape) if self.param.is_complex() else part.reshape(shape)
 
 
@@ -45,7 +50,7 @@ def find_blocks(groups: Iterable[dict[str, Any]]) -> list[Block]:
                 settings = float(group["lr"]), group["prior"], group["constraint"]
                 blocks.append(Block(param, slice(start, stop), *settings))
                 start = stop
-    if len({block.param.device for block in blocks}) > 1:
+    if len(blocks) > 1 and len({block.param.device for block in blocks}) > 1:
         raise InputError("all parameters of one optimizer must be on one device")
     return blocks
 
@@ -57,8 +62,14 @@ def real_size(tensor: Tensor) -> int:
 def project(blocks: Iterable[Block], vector: Tensor) -> Tensor:
     """Move ``vector`` into the blocks' boxes, in place."""
     for block in blocks:
-        if block.constraint is not None:
-            vector[block.span] = flatten([block.constraint.project(block.of(vector))], copy=False)
+        if (box := block.constraint) is None:
+            continue
+        if (ends := box._numbers(block.param)) and (
+            not block.param.is_complex() or ends[::2] == ends[1::2]
+        ):
+            block.part(vector).clamp_(ends[0], ends[2])
+        else:
+            vector[block.span] = flatten([box.project(block.of(vector))], copy=False)
     return vector
 
 
@@ -67,7 +78,7 @@ def flatten(tensors: Sequence[Tensor], copy: bool = True) -> Tensor:
     parts = [torch.view_as_real(t.resolve_conj()) if t.is_complex() else t for t in tensors]
     parts = [part.reshape(-1) for part in parts]
     vector = torch.cat(parts) if copy or len(parts) > 1 else parts[0]
-    return vector.to(torch.promote_types(vector.dtype, torch.float32))
+    return vector if vector.dtype in (torch.float32, torch.float64) else vector.float()
 
 
 def to_complex(pairs: Tensor, shape: Sequence[int]) -> Tensor:

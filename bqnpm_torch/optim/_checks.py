@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from bqnpm_torch.optim._blocks import Block, flatten
+from bqnpm_torch.optim._vectors import survey
 from bqnpm_torch.prox import Box, Prior
 
 Rule = tuple[Callable[[Any], bool], str]
@@ -21,14 +22,13 @@ SWITCH: Rule = ((True, False).__contains__, "True or False")
 def gather(blocks: list[Block], written: Tensor | None) -> tuple[Tensor, Tensor, bool]:
     """Return the parameters and their gradients as finite vectors, and if those are ``written``."""
     params = [block.param for block in blocks]
-    x = flatten(params)
+    x = flatten(params, copy=False)
     gradient = flatten(
         [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in params], copy=False
     )
     if written is not None and (written.shape, written.device) != (x.shape, x.device):
         written = None
-    edit = x if written is None else (x - written).abs_().to(x.dtype)
-    sums = torch.stack([gradient.sum(), edit.sum().to(gradient.dtype)]).tolist()
+    sums = survey(gradient, x, x if written is None else written)
     for name, vector, total in zip(("gradient", "value"), (gradient, x), sums, strict=True):
         # A finite sum settles it at a fraction of the cost of testing every entry.
         if not math.isfinite(total) and not vector.isfinite().all():
@@ -40,7 +40,9 @@ def gather(blocks: list[Block], written: Tensor | None) -> tuple[Tensor, Tensor,
     for block in blocks:
         if block.held:  # Its gradient would pass for the curvature of the others.
             gradient[block.span] = 0
-    return x, gradient, written is not None and not sums[1]
+    if written is None or sums[1]:
+        return x.clone(), gradient, False
+    return written.to(x.dtype), gradient, True
 
 
 def check_fit(param: Tensor, prior: Prior | None, constraint: Box | None) -> None:

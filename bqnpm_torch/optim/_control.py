@@ -48,6 +48,7 @@ class Progress:
     window_steps: int = 0
     window_energy: float = 0.0
     window_path: float = 0.0
+    lowest_tau: float = math.inf
     last_energy: float = math.inf
     #: The lowest energy since the last damping, once the energy has begun to fall.
     lowest_energy: float = math.inf
@@ -70,14 +71,14 @@ class Progress:
         return residual > _UPSET * max(self.recent_residual, rounding)
 
     def blew_up(
-        self, x: Tensor, gradient: Tensor, pull: Tensor, residual: float, lenience: float = 1.0
+        self, x: Tensor, gradient: Tensor, iterate: Tensor, residual: float, lenience: float = 1.0
     ) -> bool:
-        """Whether ``x`` is far worse than any point before; ``x − pull`` is its prox output."""
+        """Whether ``x`` is far worse than any point before; ``iterate`` is its prox output."""
         if residual <= self.healthy_residual:
             return False
-        # A gradient may well grow on the way downhill. A box can hide the slope from ``pull``.
+        # A gradient may well grow on the way downhill. A box can hide the slope from the prox.
         assert self.refuge is not None
-        path = x - self.refuge
+        pull, path = x - iterate, x - self.refuge
         if self.healthy_residual == 0 or max(dots((pull, path), (gradient, path))) <= 0:
             self.healthy_residual = residual
         return residual > lenience * _BLOW_UP * self.healthy_residual
@@ -86,6 +87,7 @@ class Progress:
         self, x: Tensor, iterate: Tensor, path: float, residual: float, n_subsets: int
     ) -> bool:
         """Count a step of squared length ``path``; return whether a damping is due."""
+        self.lowest_tau = min(self.lowest_tau, self.tau) if self.window_steps else self.tau
         self.window_steps += 1
         self.window_energy += residual * residual
         self.window_path += path
@@ -101,6 +103,8 @@ class Progress:
         rising = energy > (1 + _RISE) * self.last_energy and straightness < _STRAIGHT
         # Between subsets an oscillation can span several passes, each of which looks straight.
         rising |= n_subsets > 1 and energy > (1 + _RISE) * self.lowest_energy
+        if rising and self.tau > DAMPING * self.lowest_tau:  # The steps have shortened already.
+            rising, self.lowest_energy = False, energy
         stalled = energy > (1 - _STALL) * self.last_energy and straightness < _LOOPING
         if rising or stalled:
             self.tau_floor, self.dampings = DAMPING * self.tau, self.dampings + 1

@@ -9,7 +9,8 @@ from torch import Tensor
 from bqnpm_torch.optim._blocks import norm
 from bqnpm_torch.optim._sr1 import Secant
 
-# With few subsets, one pass is too short to tell a pause from the end.
+# With few subsets, one pass is too short to tell a pause from the end. Half as many
+# gradients do, where each leads to several steps.
 _SHORTEST_PASS = 10
 # A point within this many roundings of the largest one so far is zero.
 _ROUNDINGS = 10
@@ -43,16 +44,24 @@ class Convergence:
         self.pass_ss = self.pass_mm = self.pass_lr = self.reach = 0.0
 
     def record(
-        self, x: Tensor, gradient: Tensor, secant: Secant | None, lr: float, tau: float, count: int
+        self,
+        x: Tensor,
+        gradient: Tensor,
+        secant: Secant | None,
+        lr: float,
+        tau: float,
+        count: int,
+        inner_steps: int,
     ) -> None:
-        """Count one step to ``x``, of the ``count`` that make a pass."""
+        """Count one gradient's ``inner_steps`` to ``x``; ``count`` gradients make a pass."""
+        tau, shortest = tau / inner_steps, _SHORTEST_PASS / min(inner_steps, 2)
         self.pass_steps += 1
         self.pass_lr += lr
         self.reach += lr / tau
         if secant is not None and secant.ss > 0:
             self.pass_ss += secant.ss
             self.pass_mm += secant.mm
-        if self.pass_steps >= count * math.ceil(_SHORTEST_PASS / count):
+        if self.pass_steps >= count * math.ceil(shortest / count):
             self.begin(x, self._movement(x, gradient, tau))
 
     def _movement(self, x: Tensor, gradient: Tensor, tau: float) -> float:

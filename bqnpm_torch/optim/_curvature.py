@@ -9,6 +9,7 @@ from torch import Tensor
 from bqnpm_torch.optim._blocks import Block, blank_table, norm
 from bqnpm_torch.optim._proximal import Metric
 from bqnpm_torch.optim._sr1 import SIGNS, Secant, sr1
+from bqnpm_torch.optim._vectors import exchange
 
 # The first step's length, as a share of the start's norm: short enough to be safe.
 _PROBE = 1e-2
@@ -48,6 +49,9 @@ class Visits:
             self.points, self.gradients = (blank_table(n_subsets, x) for _ in range(2))
             self.visited = [False] * n_subsets
         secant = None
+        if self.visited[subset] and not exact and error is None:
+            s, m, sums = exchange(x, self.points[subset], gradient, self.gradients[subset])
+            return Secant(s, m, *sums)
         if self.visited[subset]:
             changes = x - self.points[subset], gradient - self.gradients[subset]
             secant = Secant.of(*changes, exact, error)

@@ -14,6 +14,7 @@ from bqnpm_torch.optim._curvature import Visits
 from bqnpm_torch.optim._momentum import Momentum
 from bqnpm_torch.optim._proximal import Followed, ProximalStep
 from bqnpm_torch.optim._sr1 import Secant
+from bqnpm_torch.optim._unexplained import Unexplained
 
 #: ``hessian(v, weights)`` is ``Σ_s weights[s] · H_s v``, with ``H_s`` near the Hessian of ``F_s``.
 Hessian = Callable[[Tensor, Sequence[int]], Tensor]
@@ -75,11 +76,11 @@ class Operator(NamedTuple):
 
 
 class Descent(NamedTuple):
-    """Where the steps on the quadratics ended; the first's pull and residual; their length²."""
+    """Where the steps on the quadratics ended; the first's end and residual; their length²."""
 
     iterate: Tensor
     ahead: Tensor
-    pull: Tensor
+    first: Tensor
     residual: float
     path: float
 
@@ -185,25 +186,33 @@ class Quadratics:
         return fit
 
     def descend(
-        self, model: Operator, x: Tensor, momentum: Momentum, prox: ProximalStep, settings: dict
+        self,
+        model: Operator,
+        terms: Unexplained,
+        x: Tensor,
+        momentum: Momentum,
+        prox: ProximalStep,
+        settings: dict,
     ) -> Descent:
         """Take FISTA's steps on the quadratics and the prior, with the momentum of those before."""
         assert self.total is not None and self.centre is not None and momentum.iterate is not None
-        block, v, ahead, before = model.block, torch.empty_like(x), x, momentum.iterate
-        followed, length = Followed({}, self.inner_steps(model)), block.lr / self.tau
-        follower = prox.follower(v, 1 / length, block, followed)
-        rate = length / sum(self.weights)
+        block, ahead, before = model.block, x, momentum.iterate
+        followed = Followed({}, self.inner_steps(model))
+        length = block.lr / (self.tau + terms.largest(self.weights))
+        follower = prox.follower(x, 1 / length, block, followed)
+        v, rate = follower.vector, length / sum(self.weights)
         fixed = torch.add(self.total, self.centre, alpha=self.ridge).mul_(rate)
-        for step in range(self.inner_steps(model)):
+        for step in range(followed.calls):
             point, previous = ahead, momentum.iterate
             torch.add(fixed, model(point, self.weights), alpha=-rate * self.sigma, out=v)
             v.add_(point, alpha=1 - length * self.ridge)
-            iterate = flatten([follower.advance(prox.budget(settings))], copy=False)
+            terms.step(v, point, self.weights, length)
+            iterate = follower.advance(prox.budget(settings), step == followed.calls - 1)
             if step == 0:
-                pull = x - iterate
+                first = iterate
             ahead = momentum.extrapolate(iterate, [block], settings["momentum"])
-        velocity = iterate - previous
-        stride = iterate - before
+        prox.keep_duals(followed)
+        velocity, pull, stride = iterate - previous, x - first, iterate - before
         pairs = (point - iterate, velocity), (velocity, velocity), (pull, pull), (stride, stride)
         uphill, speed, force, path, *gaps = dots(*pairs, also=followed.certificates())
         if prox.account(followed, gaps, _LAG * speed / length / 2, settings):
@@ -211,7 +220,7 @@ class Quadratics:
         if uphill > 0:
             momentum.restart()
         return Descent(
-            iterate, ahead if uphill <= 0 else iterate, pull, math.sqrt(force) / length, path
+            iterate, ahead if uphill <= 0 else iterate, first, math.sqrt(force) / length, path
         )
 
     def damp(self) -> bool:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from bqnpm_torch.optim._blocks import Block, project
+from bqnpm_torch.optim._vectors import run_ahead
 
 # FISTA's 1 − β tends to this over t.
 _FRICTION = 1.5
@@ -30,18 +31,15 @@ class Momentum:
     ) -> Tensor:
         """Return ``iterate + β · (iterate − previous)``, with ``β ≤ limit``, inside the box.
 
-        ``further`` holds more terms, each a factor and a vector.
+        ``further`` holds none or two more terms, each a factor and a vector.
         """
         t, self.t = self.t, (1 + math.sqrt(1 + 4 * self.t**2)) / 2
         beta = min((t - 1) / self.t, limit)
         previous, self.iterate = self.iterate, iterate
         if previous is None or not (beta or further):
             return iterate
-        ahead = iterate.lerp(previous, -beta)
-        for factor, vector in further:
-            ahead.add_(vector, alpha=factor)
         # The parameters are what a caller sees, and a model may be undefined outside the box.
-        return project(blocks, ahead)
+        return project(blocks, run_ahead(iterate, previous, beta, further))
 
     def horizon(self, limit: float) -> float:
         """Return ``1 / (1 − β)``: for how many steps a gradient keeps acting."""

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+import weakref
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -18,8 +19,8 @@ from bqnpm_torch.prox._solver import solve_prox
 # A prox is cut short on purpose, as the next one goes on from it. It has fallen behind if it ends
 # this many times above its tolerance for so many steps in a row, or that many when the run ends.
 _FAR_BEHIND, _STEPS_BEHIND, _BEHIND_AT_THE_END = 1000, 10, 10
-# A budgeted prox takes this many dual steps at least.
-_LEAST_BUDGET = 5
+# A budgeted prox takes so many dual steps, and down to that many while it meets its tolerance.
+_USUAL_BUDGET, _LEAST_BUDGET = 5, 3
 
 
 class Metric(NamedTuple):
@@ -51,7 +52,7 @@ class ProximalStep:
     excess: float = 0.0
     steps_behind: int = 0
     warned: bool = False
-    #: The dual steps of a budgeted prox, beyond the least.
+    #: The dual steps of a budgeted prox, beyond the usual; negative for fewer.
     extra: int = 0
 
     def __call__(
@@ -86,25 +87,34 @@ class ProximalStep:
         """Step under ``B = τI`` with :meth:`budget` dual steps, and no read from the device."""
         parts, followed = [], Followed({})
         for block in blocks:
-            v = x[block.span]
-            if not block.held:
-                v = torch.add(v, gradient[block.span], alpha=-block.lr / tau)
-                if block.prior is not None or block.constraint is not None:
-                    follower = self.follower(v, tau / block.lr, block, followed)
-                    v = follower.advance(self.budget(settings))
+            v, slope = block.part(x), block.part(gradient)
+            if block.prior is None and block.constraint is None:
+                v = v if block.held else torch.add(v, slope, alpha=-block.lr / tau)
+            elif not block.held:
+                follower = self.follower(x, tau / block.lr, block, followed)
+                torch.add(v, slope, alpha=-block.lr / tau, out=follower.vector)
+                v = follower.advance(self.budget(settings))
             parts.append(v)
-        return flatten(parts, copy=False), followed
+        self.keep_duals(followed)
+        return torch.cat(parts) if len(parts) > 1 else parts[0], followed
 
-    def follower(self, v: Tensor, tau: float, block: Block, into: Followed) -> Follower:
-        """Return a budgeted prox of ``v``, which is one block's part of a vector."""
-        shaped, owner = block._replace(span=slice(None)).of(v), _owner(block)
-        follower = Follower(shaped, tau, block.prior, block.constraint, self.duals.get(owner))
+    def follower(self, like: Tensor, tau: float, block: Block, into: Followed) -> Follower:
+        """Return a budgeted prox of one block's part of vectors ``like`` this one."""
+        kept, owner, param = _FOLLOWERS.setdefault(self, {}), _owner(block), block.param
+        key = block.span.start, param.shape
+        if (follower := kept.get(key)) is None:
+            follower = kept[key] = Follower(param.shape, param.is_complex(), like)
+        follower.aim(tau, block.prior, block.constraint, self.duals.get(owner))
         if follower.has_prior:
             into.followers[owner] = follower
         return follower
 
+    def keep_duals(self, followed: Followed) -> None:
+        if followed.followers:
+            self.duals = {owner: follower.dual for owner, follower in followed.followers.items()}
+
     def budget(self, settings: dict) -> int:
-        return min(_LEAST_BUDGET + self.extra, settings["prox_max_iter"])
+        return min(_USUAL_BUDGET + self.extra, settings["prox_max_iter"])
 
     def account(
         self, followed: Followed, certificates: list[float], bearable: float, settings: dict
@@ -113,7 +123,6 @@ class ProximalStep:
         if not followed.followers:
             return False
         budget = self.budget(settings)
-        self.duals = {owner: follower.dual for owner, follower in followed.followers.items()}
         self.iterations += followed.calls * budget
         penalty, pairing, distance = (math.fsum(certificates[k::3]) for k in range(3))
         if not math.isfinite(penalty - pairing):
@@ -121,7 +130,8 @@ class ProximalStep:
         eps = torch.finfo(next(iter(self.duals.values())).dtype).eps
         gap, allowed = penalty - pairing, max(settings["prox_tol"], eps) * (penalty + distance / 2)
         lags = gap > max(allowed, bearable)
-        self.extra = max(0, budget - _LEAST_BUDGET + (followed.calls if lags else -1))
+        least = _LEAST_BUDGET if gap <= allowed else min(budget + 1, _USUAL_BUDGET)
+        self.extra = max(least, budget + (followed.calls if lags else -1)) - _USUAL_BUDGET
         self._count(gap / allowed if allowed else 0.0, lags)
         return lags and self.budget(settings) == budget
 
@@ -157,6 +167,11 @@ class ProximalStep:
         if not result.converged:
             self.excess = max(self.excess, gap / max(tol, torch.finfo(v.dtype).eps))
         return result.x
+
+
+#: Each step's workspaces. They are no part of its state, and go when it does.
+_FOLLOWERS: weakref.WeakKeyDictionary[ProximalStep, dict[object, Follower]]
+_FOLLOWERS = weakref.WeakKeyDictionary()
 
 
 def _owner(block: Block) -> str:

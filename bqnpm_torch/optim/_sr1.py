@@ -69,11 +69,8 @@ class Stretch(NamedTuple):
         share = min(square / along, _STRONGEST)
         return cls(secant, t, share / (1 - share) / square)
 
-    def pairs(self, pull: Tensor) -> list[tuple[Tensor, Tensor]]:
-        return [(self.secant.step, pull), (self.secant.gradient_change, pull)]
-
     def terms(self, s_pull: float, m_pull: float) -> list[tuple[float, Tensor]]:
-        """Return what to add to the step ``−pull``, given the inner products of :meth:`pairs`."""
+        """Return what to add to the step ``−pull``, given its products with ``s`` and ``m``."""
         length = self.gain * (m_pull / self.t - s_pull)
         return [(length, self.secant.step), (-length / self.t, self.secant.gradient_change)]
 

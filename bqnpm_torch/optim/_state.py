@@ -29,10 +29,10 @@ class Part(Generic[_State]):
         return self.kind() if optimizer is None else optimizer._peek(self.key, None) or self.kind()
 
 
-def to_plain(state: dict[str, Any]) -> dict[str, Any]:
-    """Return a copy made of dicts, tensors and plain values."""
+def to_plain(state: dict[str, Any], copied: bool = True) -> dict[str, Any]:
+    """Return dicts, tensors and plain values. Unless ``copied``, the next step overwrites them."""
     plain = {k: vars(v) if dataclasses.is_dataclass(v) else v for k, v in state.items()}
-    return copy.deepcopy(plain)
+    return _copied(plain, None, copied)
 
 
 def from_plain(
@@ -72,7 +72,11 @@ _RENAMED = {
 }
 
 
-def _copied(value: Any, device: torch.device) -> Any:
+def _copied(value: Any, device: torch.device | None, always: bool = True) -> Any:
     if isinstance(value, dict):
-        return {key: _copied(item, device) for key, item in value.items()}
-    return value.to(device, copy=True) if isinstance(value, Tensor) else copy.deepcopy(value)
+        return {key: _copied(item, device, always) for key, item in value.items()}
+    if not isinstance(value, Tensor):
+        return copy.deepcopy(value)
+    # A view of a workspace would be saved with all of it.
+    whole = value.untyped_storage().nbytes() == value.nbytes
+    return value.detach().to(device or value.device, copy=always or not whole)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from bqnpm_torch.errors import InputError
 from bqnpm_torch.optim._base import ProximalOptimizer
-from bqnpm_torch.optim._blocks import dots, project
+from bqnpm_torch.optim._blocks import project
 from bqnpm_torch.optim._control import DAMPING, Caution, Progress
 from bqnpm_torch.optim._convergence import Convergence
 from bqnpm_torch.optim._curvature import PeakCurvature, SubsetCurvature, Visits
@@ -14,7 +14,9 @@ from bqnpm_torch.optim._model import Hessian, Operator, Quadratics
 from bqnpm_torch.optim._proximal import Followed, Metric
 from bqnpm_torch.optim._sr1 import FORMS, Secant, Stretch
 from bqnpm_torch.optim._state import Part
+from bqnpm_torch.optim._unexplained import Unexplained
 from bqnpm_torch.optim._variance import Offsets
+from bqnpm_torch.optim._vectors import compare
 
 # How many times shorter the steps are after a blow-up.
 RETREAT = 4.0
@@ -22,6 +24,8 @@ RETREAT = 4.0
 _LENIENCE = 4.0
 # The prox gets more dual steps while its gap is above this share of the step's energy ½τ‖Δx‖².
 _LAG = 0.1
+# Later the momentum has found the same directions, and a rank-1 term adds only the subsets' noise.
+_STRETCHED_PASSES = 3
 
 
 class QuasiNewtonStep(ProximalOptimizer):
@@ -36,6 +40,7 @@ class QuasiNewtonStep(ProximalOptimizer):
     _progress = Part(Progress)
     _convergence = Part(Convergence)
     _quadratics = Part(Quadratics)
+    _unexplained = Part(Unexplained)
 
     @property
     def converged(self) -> bool:
@@ -90,6 +95,8 @@ class QuasiNewtonStep(ProximalOptimizer):
         """Return this subset's rank-1 term, where it is safe."""
         if secant is None or self._settings["sr1"] != "bounding" or self._is_papers:
             return None
+        if self.passes >= _STRETCHED_PASSES:
+            return None
         # A single subset's pair spans one step: it repeats the momentum, or is the batches' noise.
         # And while a damping holds the steps back, none may grow.
         if self.n_subsets == 1 or self._progress.tau_floor > self._peak.peak:
@@ -113,20 +120,25 @@ class QuasiNewtonStep(ProximalOptimizer):
         secant = self._visits.record(subset, x, gradient, self.n_subsets, self._is_papers, error)
         if not quadratics.visit(model, subset, self._visits, secant, offset):
             return self._drop_model(x)
-        iterate, ahead, pull, residual, path = quadratics.descend(
-            model, x, self._momentum, self._prox, self._settings
+        if self._settings["sr1"] == "bounding":
+            self._unexplained.update(subset, x, secant, error, quadratics.largest)
+        else:
+            self._unexplained.forget()
+        iterate, ahead, first, residual, path = quadratics.descend(
+            model, self._unexplained, x, self._momentum, self._prox, self._settings
         )
-        progress.tau = quadratics.tau
+        # Under the τ of before, as new data pass for a vast curvature along the last short step.
         if self.converged and progress.upset(residual, x):
             self._start_at(x)
             return x
-        if not math.isfinite(residual) or progress.blew_up(x, gradient, pull, residual, _LENIENCE):
+        progress.tau = quadratics.tau
+        if not math.isfinite(residual) or progress.blew_up(x, gradient, first, residual, _LENIENCE):
             return self._drop_model(progress.refuge)
         if progress.record(x, iterate, path, residual, self.n_subsets):
             if not quadratics.damp():
                 return self._drop_model(iterate)
             self._damp()
-        self._count_step(iterate, gradient, secant, quadratics.tau / quadratics.inner_steps(model))
+        self._count_step(iterate, gradient, secant, quadratics.tau, quadratics.inner_steps(model))
         return ahead
 
     def _drop_model(self, point: Tensor) -> Tensor:
@@ -168,17 +180,15 @@ class QuasiNewtonStep(ProximalOptimizer):
         """
         momentum, progress, adaptive = self._momentum, self._progress, self._settings["adaptive"]
         assert momentum.iterate is not None
-        pull, velocity = x - iterate, iterate - momentum.iterate
-        pairs = [(pull, pull), (pull, velocity), (velocity, velocity)]
-        pairs += stretch.pairs(pull) if stretch else []
-        values = dots(*pairs, also=prox.certificates())
-        (force, slope, path, *along), gaps = values[: len(pairs)], values[len(pairs) :]
+        pair = stretch.secant[:2] if stretch else ()
+        values = compare((x, iterate), (iterate, momentum.iterate), pair, prox.certificates())
+        (force, slope, path, *along), gaps = values[: 3 + len(pair)], values[3 + len(pair) :]
         # Per unit of lr, so that a scheduler's changes do not look like the run's own.
         stiffness = progress.tau / max(block.lr for block in self._blocks)
         residual = stiffness * math.sqrt(force)
         if self.converged and progress.upset(residual, x):
             self._start_at(x)
-        if adaptive and progress.blew_up(x, gradient, pull, residual):
+        if adaptive and progress.blew_up(x, gradient, iterate, residual):
             return None
         if self._prox.account(prox, gaps, _LAG * stiffness * path / 2, self._settings):
             momentum.brake(1)
@@ -196,9 +206,11 @@ class QuasiNewtonStep(ProximalOptimizer):
         self._momentum.restart()
         self._convergence.allowance *= math.sqrt(DAMPING)
 
-    def _count_step(self, x: Tensor, gradient: Tensor, secant: Secant | None, tau: float) -> None:
+    def _count_step(
+        self, x: Tensor, gradient: Tensor, secant: Secant | None, tau: float, inner_steps: int = 1
+    ) -> None:
         lr = min(block.lr for block in self._blocks if not block.held)
-        self._convergence.record(x, gradient, secant, lr, tau, self.n_subsets)
+        self._convergence.record(x, gradient, secant, lr, tau, self.n_subsets, inner_steps)
 
     def _start_at(self, x: Tensor) -> None:
         start = project(self._blocks, x.clone())
@@ -223,4 +235,5 @@ class QuasiNewtonStep(ProximalOptimizer):
         self._visits.forget()
         self._offsets.forget()
         self._quadratics.forget()
+        self._unexplained.forget()
         self._convergence.begin(point)

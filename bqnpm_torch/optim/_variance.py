@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from bqnpm_torch.optim._curvature import Visits
+from bqnpm_torch.optim._vectors import learn
 
 # The full move, 1, feeds a pass-old error back at once, which momentum turns into an oscillation.
 _RATE = 0.35
@@ -34,13 +35,9 @@ class Offsets:
                 self.table = _RATE * visits.gradients
                 self.table_mean = self.table.mean(0)
             return gradient
-        surprise = gradient - self.table[subset]
-        corrected = surprise + self.table_mean
-        self.table[subset].add_(surprise, alpha=_RATE)
+        corrected = learn(gradient, self.table[subset], self.table_mean, _RATE, _RATE / count)
         if subset == 0:  # Running sums drift by rounding, which would bias the solution.
             self.table_mean = self.table.mean(0)
-        else:
-            self.table_mean.add_(surprise, alpha=_RATE / count)
         return corrected
 
     def forget(self) -> None:

@@ -56,8 +56,9 @@ class BQNPM(QuasiNewtonStep):
             first subset is asked for twice to measure it.
         strategy: The order of subsets: ``"I"`` in turn, ``"II"`` at random, or ``"spread"`` in
             turn with neighbours far apart.
-        sr1: The rank-1 term of each subset. ``"bounding"`` lengthens the step, by up to twice,
-            along a direction of low curvature, and needs ``adaptive`` and several subsets. The
+        sr1: The rank-1 term of each subset. In the second and third pass ``"bounding"`` lengthens
+            the step, by up to twice, along a direction of low curvature, given ``adaptive`` and
+            several subsets. Beside a ``hessian`` it adds the curvature that the model lacks. The
             paper's ``"inverse"`` and ``"printed"`` enter the prox's metric. ``None`` has none.
         gamma: The paper's ``γ``, which scales the diagonal of each subset's SR1 estimate.
         momentum: The largest momentum; 0 turns it off. Its schedule and restarts are automatic.
@@ -97,7 +98,7 @@ class BQNPM(QuasiNewtonStep):
         constraint: Box | None = None,
         alpha: float | None = None,
         strategy: Literal["spread", "I", "II"] = "spread",
-        sr1: Literal["bounding", "inverse", "printed"] | None = None,
+        sr1: Literal["bounding", "inverse", "printed"] | None = "bounding",
         gamma: float = 0.8,
         momentum: float = 1.0,
         adaptive: bool = True,
@@ -143,6 +144,8 @@ class BQNPM(QuasiNewtonStep):
     @property
     def movement(self) -> float:
         """The share by which the last pass, of ten steps at least, moved ``x``; infinite before.
+
+        With a ``hessian``, five steps will do.
 
         Steps that are shorter than the curvature allows count for more, so a small ``lr`` or a
         run that is held back does not pass for convergence.

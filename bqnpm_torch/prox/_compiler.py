@@ -1,4 +1,4 @@
-"""Compiles the C kernel at first use, and keeps the result in the user's cache."""
+"""Compiles a C kernel at first use, and keeps the result in the user's cache."""
 
 import contextlib
 import ctypes
@@ -29,21 +29,26 @@ _NO_CACHE = (OSError, RuntimeError)
 _log = logging.getLogger(__name__)
 
 
-def load_kernel(**macros: str | int) -> ctypes.CDLL | None:
+def load_kernel(source: Path = _SOURCE, /, **macros: str | int) -> ctypes.CDLL | None:
     """The kernel built with these macros, or ``None`` if it is switched off or cannot be built."""
     if os.environ.get("BQNPM_NATIVE") == "0":
         return None
-    definitions = tuple(f"-D{name}={value}" for name, value in macros.items())
-    return _load(os.environ.get("CC") or "cc", os.environ.get("XDG_CACHE_HOME"), definitions)
+    compiler, cache = os.environ.get("CC") or "cc", os.environ.get("XDG_CACHE_HOME")
+    return _load(source, compiler, cache, *macros.items())
 
 
 @functools.cache
-def _load(compiler: str, cache: str | None, definitions: tuple[str, ...]) -> ctypes.CDLL | None:
+def _load(
+    source: Path, compiler: str, cache: str | None, *macros: tuple[str, str | int]
+) -> ctypes.CDLL | None:
+    definitions = [f"-D{name}={value}" for name, value in macros]
     for tuning in _TUNINGS:
         try:
-            return _load_or_build([*_words(compiler), *_FLAGS, *tuning, *definitions])
+            return _load_or_build(source, [*_words(compiler), *_FLAGS, *tuning, *definitions])
         except (OSError, ValueError, subprocess.SubprocessError) as error:
-            _log.info("no fused TV kernel with %s: %s", " ".join(tuning), error)
+            _log.info("cannot build %s with %s: %s", source.name, " ".join(tuning), error)
+    if source != _SOURCE:  # The others save little.
+        return None
     _log.warning(
         "%s cannot build the fused TV kernel, so total variation runs in plain torch, which is "
         "slower. Set CC to a C compiler, or BQNPM_NATIVE=0 to silence this.",
@@ -62,19 +67,19 @@ def _words(compiler: str) -> list[str]:
     return list(lexer)
 
 
-def _load_or_build(command: list[str]) -> ctypes.CDLL:
+def _load_or_build(source: Path, command: list[str]) -> ctypes.CDLL:
     # Loading a library that was cut short kills the process, so its name vouches for its bytes.
-    key = _digest(_SOURCE.read_bytes() + repr((command, _processor())).encode())
+    key = _digest(source.read_bytes() + repr((command, _processor())).encode())
     with contextlib.suppress(*_NO_CACHE):
-        for library in cache_folder().glob(f"tv-{key}-*.so"):
+        for library in cache_folder().glob(f"{source.stem}-{key}-*.so"):
             if library.stem.endswith(_digest(library.read_bytes())):
                 return ctypes.CDLL(str(library))
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        built = Path(folder, "tv.so")
-        arguments = [*command, "-shared", "-fPIC", str(_SOURCE), "-o", str(built), "-lm"]
+        built = Path(folder, "kernel.so")
+        arguments = [*command, "-shared", "-fPIC", str(source), "-o", str(built), "-lm"]
         subprocess.run(arguments, check=True, capture_output=True, timeout=120)
         with contextlib.suppress(*_NO_CACHE):
-            library = cache_folder() / f"tv-{key}-{_digest(built.read_bytes())}.so"
+            library = cache_folder() / f"{source.stem}-{key}-{_digest(built.read_bytes())}.so"
             library.parent.mkdir(parents=True, exist_ok=True)
             with atomic(library) as scratch:
                 shutil.copy(built, scratch)

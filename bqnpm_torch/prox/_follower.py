@@ -4,28 +4,29 @@ import torch
 from torch import Tensor
 
 from bqnpm_torch.prox._box import Box
+from bqnpm_torch.prox._fused import FusedPasses, fused_passes
 from bqnpm_torch.prox._metric import LowRankMetric
+from bqnpm_torch.prox._passes import Passes
 from bqnpm_torch.prox._prior import Prior, checked_weight
 from bqnpm_torch.prox._solver import make_passes
+from bqnpm_torch.prox._tensors import as_real
 
 
 class Follower:
-    """Takes a few dual steps each time that ``v`` has been overwritten, and reads nothing back.
+    """Takes a few dual steps each time that ``vector`` has been overwritten; it reads nothing back.
 
-    The metric is ``τI``, and ``v`` is contiguous.
+    The metric is ``τI``. The C kernel keeps its memory from one :meth:`aim` to the next, and its
+    :attr:`dual` changes in place.
+
+    Attributes:
+        vector: The point's real numbers, flat.
     """
 
-    def __init__(
-        self, v: Tensor, tau: float, prior: Prior | None, box: Box | None, dual: Tensor | None
-    ) -> None:
-        self._v, self._box, self._first, self._started = v, box, dual, False
-        self._weight = 0.0 if prior is None else checked_weight(prior.weight)
-        self._passes = None
-        if prior is not None and self._weight and (bound := float(prior.bound(v))):
-            self._passes = make_passes(v, LowRankMetric(tau), prior, box)
-            # A shorter step is always safe: keep the squares of ``step · Kx`` from overflowing.
-            self._step = min(tau / (self._weight * bound), torch.finfo(v.dtype).max ** 0.25)
-        self._none = v.new_zeros(2, 0, dtype=torch.float64)
+    def __init__(self, shape: torch.Size, is_complex: bool, like: Tensor) -> None:
+        self._v = like.new_empty(shape, dtype=like.dtype.to_complex() if is_complex else None)
+        self.vector = as_real(self._v).view(-1)
+        self._passes: Passes | None = None
+        self._none = like.new_zeros(2, 0, dtype=torch.float64)
 
     @property
     def has_prior(self) -> bool:
@@ -33,26 +34,51 @@ class Follower:
 
     @property
     def dual(self) -> Tensor:
-        dual = None if self._passes is None else self._passes.dual
+        passes = self._passes
+        assert passes is not None
+        dual = passes.live_dual if isinstance(passes, FusedPasses) else passes.dual
         assert dual is not None
         return dual
 
-    def advance(self, steps: int) -> Tensor:
-        """Return a new tensor, inside the box."""
-        if self._passes is None:
-            return self._v.clone() if self._box is None else self._box.project(self._v)
-        if self._started:
-            self._passes.resume()
+    def aim(self, tau: float, prior: Prior | None, box: Box | None, dual: Tensor | None) -> None:
+        """Set the problem of the next moves, and the dual variable that they start from."""
+        v, kept = self._v, self._passes
+        self._box, self._first, self._started = box, dual, False
+        self._weight = 0.0 if prior is None else checked_weight(prior.weight)
+        if isinstance(kept, FusedPasses) and self._weight and kept.reuse(tau, prior, box):
+            self._started = dual is kept.live_dual
         else:
-            self._passes.start(self._first)
-        self._started = True
+            self._passes = kept = None
+            self._bound = float(prior.bound(v)) if prior is not None and self._weight else 0.0
+            if prior is None or not self._bound:
+                return
+            problem = v, LowRankMetric(tau), prior, box
+            self._passes = fused_passes(*problem, shared=False) or make_passes(*problem)
+        # A shorter step is always safe: keep the squares of ``step · Kx`` from overflowing.
+        self._step = min(tau / (self._weight * self._bound), torch.finfo(v.dtype).max ** 0.25)
+
+    def advance(self, steps: int, certify: bool = True) -> Tensor:
+        """Return a new vector, inside the box. Only a certified one has a :meth:`certificate`."""
+        passes = self._passes
+        if passes is None:
+            inside = self._v.clone() if self._box is None else self._box.project(self._v)
+            return as_real(inside).reshape(-1)
+        started, self._started = self._started, True
+        if not started:
+            passes.start(self._first)
+        if isinstance(passes, FusedPasses):
+            return passes.follow(self._step, steps, certify)
+        if started:
+            passes.resume()
         momenta = [age / (age + 4) for age in range(steps)]
-        self._passes.ascend(self._step, momenta, self._none, self._none[:0])
-        self._distance = self._passes.linearise(self._none[0]).distance
-        return self._passes.x
+        passes.ascend(self._step, momenta, self._none, self._none[:0])
+        self._distance = passes.linearise(self._none[0]).distance
+        return as_real(passes.x).reshape(-1)
 
     def certificate(self) -> Tensor:
         """Return the last point's ``weight · norm(Kx)``, its pairing with the dual variable, and
         ``τ‖x − v‖²``, in float64. The first two differ by the duality gap."""
         assert self._passes is not None
+        if isinstance(self._passes, FusedPasses):
+            return self._passes.certificate
         return torch.cat([self._weight * self._passes.penalty(), self._distance[None]])

@@ -20,7 +20,7 @@ from bqnpm_torch.prox._prior import Prior, scaled_axes
 from bqnpm_torch.prox._tensors import as_real
 from bqnpm_torch.prox._total_variation import TotalVariation
 
-_C_TYPES = {torch.float32: "float", torch.float64: "double"}
+C_TYPES = {torch.float32: "float", torch.float64: "double"}
 _CHUNK, _GROUPS = 8192, 64  # as in the kernel
 _LARGEST_KEPT = 2**22  # entries; larger workspaces are freed after each solve
 _IMPORTED_BY = os.getpid()
@@ -31,6 +31,7 @@ _SIGNATURES = {
     "penalty": (c_void_p,),
     "roughness": (c_void_p,),
     "ascend": (c_double, c_int64, c_void_p, c_void_p, c_void_p),
+    "follow": (c_double, c_int64, c_void_p, c_void_p),
 }
 
 
@@ -47,23 +48,39 @@ class _Problem(ctypes.Structure):
 
 
 def fused_passes(
-    v: Tensor, metric: LowRankMetric, prior: Prior, box: Box | None
+    v: Tensor, metric: LowRankMetric, prior: Prior, box: Box | None, shared: bool = True
 ) -> "FusedPasses | None":
-    """The fused passes for a contiguous ``v``, or ``None`` where the kernel does not apply."""
+    """The fused passes for a contiguous ``v``, or ``None`` where the kernel does not apply.
+
+    ``shared`` passes hold their values only until this thread makes others.
+    """
     # A subclass of the prior or of Tensor may have changed what the kernel hard-codes.
     if type(prior) is not TotalVariation or type(v) is not Tensor:
         return None
     if is_accelerator(v.device) or isinstance(metric.diagonal, Tensor):
         return None
-    bounds = [-math.inf] * 2 + [math.inf] * 2 if box is None else box._numbers(v)
+    bounds = _bounds(box, v)
     axes = scaled_axes(prior.dims, prior.spacing, v.ndim)
     if bounds is None or len(axes) > 3:
         return None
     form = {"AXES": len(axes), "ISOTROPIC": int(prior.isotropic), "PARTS": 1 + v.is_complex()}
-    kernel = load_kernel(REAL=_C_TYPES[v.dtype.to_real()], **form)
+    kernel = load_kernel(REAL=C_TYPES[v.dtype.to_real()], **form)
     if kernel is None:
         return None
-    return FusedPasses(kernel, v, metric, float(prior.weight), axes, bounds)
+    return FusedPasses(kernel, v, metric, prior, axes, bounds, shared)
+
+
+def _bounds(box: Box | None, v: Tensor) -> list[float] | None:
+    return [-math.inf] * 2 + [math.inf] * 2 if box is None else box._numbers(v)
+
+
+def _form(prior: TotalVariation) -> tuple[object, ...]:
+    return prior.isotropic, prior.dims, prior.spacing
+
+
+def _threads() -> int:
+    """OpenMP's threads do not survive a fork: a child that waits for them hangs."""
+    return torch.get_num_threads() if os.getpid() == _IMPORTED_BY else 1
 
 
 class FusedPasses:
@@ -74,11 +91,12 @@ class FusedPasses:
         kernel: ctypes.CDLL,
         v: Tensor,
         metric: LowRankMetric,
-        weight: float,
+        prior: TotalVariation,
         axes: list[tuple[int, float]],
         bounds: list[float],
+        shared: bool,
     ) -> None:
-        self._kernel = kernel
+        self._kernel, self._form, self._like = kernel, _form(prior), v
         self._axes = tuple(axis for axis, _ in axes)
         _, rows = metric._parts_for(v)
         self._whole = torch.view_as_complex if v.is_complex() else lambda parts: parts
@@ -87,20 +105,20 @@ class FusedPasses:
         self._rank = rank = len(self._rows)
         self._diagonal = float(metric.diagonal)
         size = v.numel()
-        allocate = _kept_workspace if size <= _LARGEST_KEPT else _Workspace
+        allocate = _kept_workspace if shared and size <= _LARGEST_KEPT else _Workspace
         self._space = space = allocate(v.shape, self._axes, v.dtype, threading.get_ident())
-        self._dual, self._previous_dual = space.duals
+        self._duals = [*map(self._whole, space.duals)]
+        self.certificate = self._sums(3)
         self._partial = self._sums(max(_GROUPS * (2 + rank + rank**2), rank * (size // _CHUNK + 1)))
         self._problem = _Problem(
             size=size,
             rank=rank,
-            # OpenMP's threads do not survive a fork: a child that waits for them hangs.
-            threads=torch.get_num_threads() if os.getpid() == _IMPORTED_BY else 1,
+            threads=_threads(),
             pitch=space.pitch,
             stride=(c_int64 * 3)(*space.strides),
             scale=(c_double * 3)(*(scale for _, scale in axes)),
             bounds=(c_double * 4)(*bounds),
-            weight=weight,
+            weight=float(prior.weight),
             diagonal=self._diagonal,
             sign=metric.sign,
             interior=space.interior.data_ptr(),
@@ -109,8 +127,8 @@ class FusedPasses:
             x=space.x.data_ptr(),
             z=space.z[0].data_ptr(),
             previous_z=space.z[1].data_ptr(),
-            dual=self._dual.data_ptr(),
-            previous_dual=self._previous_dual.data_ptr(),
+            dual=self._duals[0].data_ptr(),
+            previous_dual=self._duals[1].data_ptr(),
             partial=self._partial.data_ptr(),
         )
 
@@ -120,15 +138,20 @@ class FusedPasses:
 
     @property
     def dual(self) -> Tensor:
-        return self._whole(self._dual.clone(memory_format=torch.contiguous_format))
+        return self.live_dual.clone(memory_format=torch.contiguous_format)
+
+    @property
+    def live_dual(self) -> Tensor:
+        """``dual`` in the kernel's own memory, which the next steps overwrite."""
+        return self._duals[0]
 
     def start(self, dual: Tensor | None) -> None:
         if dual is None:
-            self._dual.zero_()
+            self.live_dual.zero_()
         else:
-            check_dual(dual, self._whole(self._dual).shape)
-            self._whole(self._dual).copy_(dual)
-            for component, axis in zip(self._dual, self._axes, strict=True):
+            check_dual(dual, self.live_dual.shape)
+            self.live_dual.copy_(dual)
+            for component, axis in zip(self.live_dual, self._axes, strict=True):
                 component.select(axis, -1).zero_()
         self.resume()
 
@@ -149,8 +172,30 @@ class FusedPasses:
         schedule = (c_double * len(momenta))(*momenta)
         self._call("ascend", step, len(momenta), schedule, multipliers, inverse_jacobian)
         if len(momenta) % 2:
-            self._dual, self._previous_dual = self._previous_dual, self._dual
+            self._duals.reverse()
         return multipliers
+
+    def reuse(self, diagonal: float, prior: Prior | None, box: Box | None) -> bool:
+        """Take other numbers, if they are all that differs."""
+        if type(prior) is not TotalVariation or _form(prior) != self._form:
+            return False
+        if (bounds := _bounds(box, self._like)) is None:
+            return False
+        problem, self._diagonal = self._problem, diagonal
+        problem.diagonal, problem.weight, problem.threads = diagonal, prior.weight, _threads()
+        problem.bounds[:] = bounds
+        return True
+
+    def follow(self, step: float, count: int, certify: bool) -> Tensor:
+        """``resume``, ``ascend`` and ``linearise`` in one call, for a metric without factors.
+
+        Returns ``x`` as a flat, real vector, and may fill :attr:`certificate`.
+        """
+        x = self._v.new_empty(self._problem.size)
+        self._call("follow", step, count, x, self.certificate if certify else None)
+        if count % 2:
+            self._duals.reverse()
+        return x
 
     def penalty(self) -> Tensor:
         sums = self._sums(2)
@@ -165,7 +210,7 @@ class FusedPasses:
     def _sums(self, *shape: int) -> Tensor:
         return self._v.new_empty(shape, dtype=torch.float64)
 
-    def _call(self, name: str, *arguments: float | Tensor | ctypes.Array) -> None:
+    def _call(self, name: str, *arguments: float | Tensor | ctypes.Array | None) -> None:
         function = getattr(self._kernel, name)
         if function.argtypes is None:
             function.argtypes = (c_void_p, *_SIGNATURES[name])

@@ -489,3 +489,20 @@ void ascend(Problem *P, double step, int64_t count, const double *momenta, doubl
         P->dual = P->previous_dual, P->previous_dual = dual;
     }
 }
+
+/* Without factors: takes `count` steps for a new v, with momentum from nothing, and copies x out.
+ * If there is room for it, certificate = weight norm(K x), weight <dual, K x>, diagonal |x - v|^2. */
+void follow(Problem *P, double step, int64_t count, real *x, double *certificate)
+{
+    double momenta[count], none[1];
+    for (int64_t k = 0; k < count; k++) momenta[k] = k / (k + 4.0);
+    start(P);
+    ascend(P, step, count, momenta, none, none);
+    if (certificate) {
+        linearise(P, 0, none, certificate + 2);
+        penalty(P, certificate);
+        certificate[0] *= P->weight, certificate[1] *= P->weight, certificate[2] *= P->diagonal;
+    }
+#pragma omp parallel for num_threads(P->threads) schedule(static) if (chunks(P) >= 4)
+    for (int64_t c = 0; c < chunks(P); c++) primal(P, c * CHUNK, 0, none, x + c * CHUNK);
+}

@@ -84,9 +84,10 @@ def test_a_saved_state_goes_on(keeps_model):
     assert error(y, problem.solution()) < 1e-3
 
 
-def test_it_backtracks_and_follows_new_data():
+@pytest.mark.parametrize("steps", [97, 98, 99, 100])
+def test_it_backtracks_and_follows_new_data(steps):
     problem = Regression(4)
-    x, optimizer = solve(problem, 100, hessian=model_of(problem))
+    x, optimizer = solve(problem, steps, hessian=model_of(problem))
     assert optimizer.converged and optimizer.uses_hessian
     problem.data *= 3
     assert not run(optimizer, lambda s: problem.loss(x, s), 1).converged

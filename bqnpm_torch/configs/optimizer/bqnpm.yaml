@@ -3,7 +3,7 @@ n_subsets: null  # One per view, up to 64; fewer on very large or small grids.
 lr: 1.0
 alpha: null
 strategy: spread
-sr1: null
+sr1: bounding
 gamma: 0.8
 momentum: 1.0
 adaptive: true
