@@ -1,5 +1,7 @@
-"""How much memory this process may still take."""
+"""How much memory this process may still take, and how it takes it."""
 
+import ctypes
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -8,6 +10,8 @@ from pathlib import Path
 import psutil
 
 _OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# glibc's M_TRIM_THRESHOLD, and its M_MMAP_THRESHOLD at the most that it allows.
+_MALLOC_OPTIONS = {-1: 256 << 20, -3: 32 << 20}
 
 
 def free_bytes() -> int:
@@ -21,6 +25,21 @@ def free_bytes() -> int:
             if (most := resource.getrlimit(limit)[0]) != resource.RLIM_INFINITY:
                 free.append(most - taken)
     return max(0, min(free))
+
+
+def spare_page_faults() -> None:
+    """Set Linux's allocators for large temporaries. It holds for the whole process.
+
+    A fresh tensor's page faults cost several times the arithmetic on it. So freed memory is kept
+    for the next one, and those too large for that get huge pages. The user's own settings stand.
+    """
+    if sys.platform != "linux":
+        return
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # torch reads it at its first tensor.
+    if not any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ):
+        with suppress(AttributeError):  # Not glibc.
+            for option, size in _MALLOC_OPTIONS.items():
+                ctypes.CDLL(None).mallopt(option, size)
 
 
 def _quotas() -> Iterator[int]:

@@ -14,6 +14,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from bqnpm_torch._memory import spare_page_faults
 from bqnpm_torch.cli._config import CONFIG_VERSION, absolute_paths, run_config
 from bqnpm_torch.cli._paths import for_shell, uninterpolated, with_plain_paths
 from bqnpm_torch.errors import ConvergenceWarning, DataWarning, InputError
@@ -31,6 +32,7 @@ _log = logging.getLogger("bqnpm_torch")
 @hydra.main(config_path="pkg://bqnpm_torch.configs", config_name="config", version_base="1.3")
 def main(config: DictConfig) -> None:
     """Run one reconstruction. Bad input ends it with one line and a non-zero exit code."""
+    spare_page_faults()
     leads = os.environ.get("RANK", "0") == "0"
     logging.basicConfig(format="%(message)s")
     _log.setLevel(logging.INFO if leads else logging.ERROR)

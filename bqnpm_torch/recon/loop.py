@@ -125,6 +125,7 @@ class _Run:
         optimizer = self.optimizer = self.options.optimizer(
             [self.x], n_subsets=self.n_subsets, prior=stage.prior, constraint=stage.constraint
         )
+        optimizer._snapshots = False  # A copy for the checkpoint would double the memory.
         if isinstance(optimizer, BQNPM) and state.begun_in > 1:
             optimizer.hessian = optimizer.hessian or stage.hessian
         check_same(state.fingerprint, current := fingerprint(stage, optimizer))

@@ -34,9 +34,7 @@ def check_memory(
     device: torch.device,
 ) -> None:
     """Refuse a problem that cannot fit, before anything large is made."""
-    volumes = (
-        _VOLUMES.get(model, _VOLUMES["lippmann_schwinger"]) + 6 * n_subsets
-    )  # A checkpoint copies the subsets' state.
+    volumes = _VOLUMES.get(model, _VOLUMES["lippmann_schwinger"]) + 4 * n_subsets
     needed = volumes * math.prod(shape) * dtype.itemsize + data_bytes
     # torch 2.4 refuses a bare "cuda".
     free = torch.cuda.mem_get_info(device.index)[0] if device.type == "cuda" else free_bytes()
