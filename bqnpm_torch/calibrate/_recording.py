@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -16,6 +16,7 @@ from bqnpm_torch.data._pixels import fill_from_neighbours
 from bqnpm_torch.losses._window import Window
 from bqnpm_torch.physics import Camera, Grid, RotatingSample, ScannedIllumination
 from bqnpm_torch.physics._numerics.tensors import crop
+from bqnpm_torch.physics.model import ScatteringModel
 
 # The model's periodic image, in widths of the measured one or of the volume.
 _LEAST_PERIOD, _MOST_PERIOD = 1.4, 3.0
@@ -36,6 +37,7 @@ class Recording:
         mask: Of the whole stack, in place of its own.
         along_x: Whether the sample turns about the images' x axis.
         axis_px: The stated distance of that axis from the images' centre.
+        share: Spreads a model's views over the processes that are there to help.
     """
 
     stack: FieldStack
@@ -46,6 +48,7 @@ class Recording:
     mask: np.ndarray | None = None
     along_x: bool = False
     axis_px: float = 0.0
+    share: Callable[[ScatteringModel], ScatteringModel] = lambda model: model
 
     @classmethod
     def of(cls, stack: FieldStack, dtype: torch.dtype, device: str | torch.device) -> Self:

@@ -1,6 +1,7 @@
 """From a config, as plain nested dicts, to a call of :func:`reconstruct`."""
 
 import functools
+import inspect
 import os
 import pkgutil
 import re
@@ -48,8 +49,8 @@ def reconstruct_options(config: dict[str, Any]) -> dict[str, Any]:
         "model": _imported(model["_target_"])
         if "_target_" in model
         else _made(ModelSettings, model),
-        "prior": functools.partial(_made, _imported(prior.pop("_target_")), prior),
-        "optimizer": functools.partial(_made, _imported(optimizer.pop("_target_")), optimizer),
+        "prior": _maker(prior),
+        "optimizer": _maker(optimizer),
         "dtype": getattr(torch, str(config["dtype"]), config["dtype"]),
     }
 
@@ -83,11 +84,25 @@ def _imported(name: str) -> Callable[..., Any]:
         raise InputError(f"cannot import {name}: {error}") from None
 
 
+def _maker(node: dict[str, Any]) -> Callable[..., Any]:
+    """Return the node's constructor, having checked its keys: it may be called minutes later."""
+    make = _imported(node.pop("_target_"))
+    try:
+        inspect.signature(make).bind_partial(**node)
+    except (TypeError, ValueError) as error:  # It may also have no signature.
+        _name_unknown_key(error)
+    return functools.partial(_made, make, node)
+
+
 def _made(make: Callable[..., Any], node: dict[str, Any], /, *given: Any, **more: Any) -> Any:
     """Call ``make`` with a node of the config, and name a key that it does not take."""
     try:
         return make(*given, **(node | more))
     except TypeError as error:
-        if key := re.search(r"unexpected keyword argument '(\w+)'", str(error)):
-            raise InputError(f"unknown setting {key[1]}; --help lists them all") from None
+        _name_unknown_key(error)
         raise
+
+
+def _name_unknown_key(error: Exception) -> None:
+    if key := re.search(r"unexpected keyword argument '(\w+)'", str(error)):
+        raise InputError(f"unknown setting {key[1]}; --help lists them all") from None

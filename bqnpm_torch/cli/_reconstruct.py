@@ -1,6 +1,7 @@
 """The ``bqnpm-reconstruct`` command."""
 
 import contextlib
+import gc
 import logging
 import os
 import signal
@@ -33,6 +34,7 @@ _log = logging.getLogger("bqnpm_torch")
 def main(config: DictConfig) -> None:
     """Run one reconstruction. Bad input ends it with one line and a non-zero exit code."""
     spare_page_faults()
+    gc.freeze()  # Spares every later collection, and the exit, a walk over all that is imported.
     leads = os.environ.get("RANK", "0") == "0"
     logging.basicConfig(format="%(message)s")
     _log.setLevel(logging.INFO if leads else logging.ERROR)

@@ -8,12 +8,15 @@ import torch
 from torch import Tensor
 
 from bqnpm_torch.errors import InputError
+from bqnpm_torch.physics._numerics.nufft import FourierSampler
 from bqnpm_torch.physics._numerics.tensors import cis, outer, per_view, store
 from bqnpm_torch.physics.acquisition import Acquisition
 from bqnpm_torch.physics.grid import Grid, centred, check_positive
 
 # Steeper waves leave any real field of view, and their weight 1 / k_z grows without bound.
 _STEEPEST_SINE = 0.95
+# Pupil samples that share one transform of the volume.
+_BORN_SAMPLES = 1 << 20
 
 
 class Pupil(NamedTuple):
@@ -100,6 +103,29 @@ class Camera(Acquisition):
 
     def _emit_relative(self, data: Tensor, views: Tensor) -> Tensor:
         return self.emit(data, views).mul_(self.incident(views))
+
+    def _sample_caps(self, spectrum: FourierSampler, x: Tensor, views: Tensor) -> Tensor:
+        """Return the Born data by the Fourier diffraction theorem: all from one spectrum of x."""
+        weight, seen, frequencies = self._ewald_caps(views)
+        samples = spectrum(x[None], frequencies)[0]
+        return weight * torch.zeros_like(weight).masked_scatter_(seen, samples)
+
+    def _spread_caps(
+        self, spectrum: FourierSampler, data: Tensor, views: Tensor, real: bool
+    ) -> Tensor:
+        weight, seen, frequencies = self._ewald_caps(views)
+        return spectrum.transposed((weight * data)[seen][None], frequencies, real)[0]
+
+    def _views_per_spectrum(self) -> int:
+        return max(1, _BORN_SAMPLES // math.prod(2 * r + 1 for r in self._reach))
+
+    def _transfer(self, pupil: Pupil, views: Tensor) -> Tensor:
+        return pupil.vectors - self._incident_vectors(views)[:, None]
+
+    def _ewald_caps(self, views: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        pupil = self._pupil(views)
+        seen = pupil.weight > 0
+        return 1j * pupil.weight, seen, self._transfer(pupil, views)[seen.flatten(1)][None]
 
     def from_pixels(self, images: Tensor, views: Tensor, focus_m: float | Tensor = 0.0) -> Tensor:
         """Return the data of images of ``u / u_in − 1`` taken ``focus_m`` behind the centre."""

@@ -12,9 +12,6 @@ from bqnpm_torch.physics._numerics.tensors import cis, outer, refuse_gradient
 from bqnpm_torch.physics.camera import Camera, Pupil
 from bqnpm_torch.physics.grid import Grid, _check_cubic, centred
 
-# Pupil samples that share one transform of the volume.
-_BORN_SAMPLES = 1 << 20
-
 
 class RotatingSample(Camera):
     """One angle of the sample per view.
@@ -68,7 +65,7 @@ class RotatingSample(Camera):
         self._source_spectrum = FourierSampler(grid.shape, k, dtype)
         self._sample_spectrum = FourierSampler(grid.shape, min(widest_transfer, math.pi), dtype)
         self._cap_spectrum = FourierSampler(grid.shape, min(k, math.pi), dtype, narrow=True)
-        self.born_batch_size = max(1, _BORN_SAMPLES // math.prod(2 * r + 1 for r in self._reach))
+        self.born_batch_size = self._views_per_spectrum()
 
     def _turn_axis(self, roll_rad: float, along_x: bool) -> None:
         """Turn the axis within the image's plane: by a small angle, and from y to x."""
@@ -77,14 +74,10 @@ class RotatingSample(Camera):
         self._rotation = rolled[:, [0, 2, 1]][:, :, [0, 2, 1]] if along_x else rolled
 
     def scatter_once(self, x: Tensor, views: Tensor) -> Tensor:
-        # The Fourier diffraction theorem: every view samples the same spectrum of x.
-        weight, seen, frequencies = self._ewald_caps(views)
-        samples = self._sample_spectrum(x[None], frequencies)[0]
-        return weight * torch.zeros_like(weight).masked_scatter_(seen, samples)
+        return self._sample_caps(self._sample_spectrum, x, views)
 
     def scatter_once_transposed(self, data: Tensor, views: Tensor, real: bool = False) -> Tensor:
-        weight, seen, frequencies = self._ewald_caps(views)
-        return self._sample_spectrum.transposed((weight * data)[seen][None], frequencies, real)[0]
+        return self._spread_caps(self._sample_spectrum, data, views, real)
 
     def _detect_relative(self, sources: Tensor, views: Tensor) -> Tensor:
         weight, wave, frequencies = self._centred_caps(views)
@@ -106,14 +99,6 @@ class RotatingSample(Camera):
         axes = enumerate(self.grid.shape)
         wave = outer([cis(-centre[:, axis, None] * centred(n, centre)) for axis, n in axes])
         return 1j * pupil.weight, wave, transfer - centre[:, None]
-
-    def _transfer(self, pupil: Pupil, views: Tensor) -> Tensor:
-        return pupil.vectors - self._incident_vectors(views)[:, None]
-
-    def _ewald_caps(self, views: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        pupil = self._pupil(views)
-        seen = pupil.weight > 0
-        return 1j * pupil.weight, seen, self._transfer(pupil, views)[seen.flatten(1)][None]
 
     def _transform(self, sources: Tensor, pupil: Pupil) -> Tensor:
         return self._source_spectrum(sources, pupil.vectors).view_as(pupil.axial)

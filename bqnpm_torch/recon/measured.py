@@ -28,6 +28,7 @@ from bqnpm_torch.recon._pace import pace
 from bqnpm_torch.recon._plan import Plan, make_plan, preview
 from bqnpm_torch.recon._review import review
 from bqnpm_torch.recon._revision import revised
+from bqnpm_torch.recon._shared import shared
 from bqnpm_torch.recon._stage import make_misfit, make_stage
 from bqnpm_torch.recon._version_1 import version_1_problem
 from bqnpm_torch.recon.problem import Problem, Stage
@@ -163,7 +164,8 @@ class _Posed:
         stated = self._stated()
         if "_plan" in notes:
             check_same(notes["_stated"], stated)
-        make = functools.partial(make_plan, self.recording, scope, settings, self.grid)
+        helped = self.recording.but(share=shared)
+        make = functools.partial(make_plan, helped, scope, settings, self.grid)
         plan = Plan(**notes.get("_plan") or Ranks().from_leader(lambda: vars(make())))
         if not notes.get("_expands"):  # A user's own loop expects the problem's grid.
             plan = dataclasses.replace(plan, box=self.grid.shape)

@@ -1,7 +1,7 @@
 """The processes that share a reconstruction."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
@@ -41,20 +41,48 @@ class Ranks:
         return values
 
     def from_leader(self, make: Callable[[], _T]) -> _T:
-        """Return what rank 0 makes, or raise its error; others might decide otherwise."""
+        """Return what rank 0 makes, or raise its error; others might decide otherwise.
+
+        Meanwhile they do what it may :meth:`deal` them.
+        """
         if self.size == 1:
             return make()
-        outcome: list[Any] = [None, None]
+        outcome: list[Any] = [None, None, False]  # The result, the error, whether tasks come first.
         if self.leads:
             try:
                 outcome[0] = make()
             except InputError as error:
                 outcome[1] = error
-        with _connected():
-            dist.broadcast_object_list(outcome)
+        while _told(outcome)[2]:
+            self._work(None)
         if outcome[1] is not None:
             raise outcome[1]
         return outcome[0]
+
+    def deal(self, tasks: Sequence[Callable[[], _T]]) -> list[_T]:
+        """Within :meth:`from_leader`, run one task on each rank, or on the first few."""
+        if len(tasks) == 1:
+            return [tasks[0]()]
+        _told([None, None, True])
+        return self._work([*tasks, *[None] * (self.size - len(tasks))])[: len(tasks)]
+
+    def _work(self, tasks: list[Any] | None) -> list[Any]:
+        own: list[Any] = [None]
+        results: list[Any] = [None] * self.size
+        with _connected():  # Rank 0 keeps its own task and result out of the messages.
+            dist.scatter_object_list(own, tasks and [None, *tasks[1:]])
+        task = tasks[0] if tasks else own[0]
+        result = task and task()
+        with _connected():
+            dist.gather_object(None if tasks else result, results if tasks else None)
+        return [result, *results[1:]]
+
+
+def _told(message: list[Any]) -> list[Any]:
+    """Overwrite ``message`` with rank 0's."""
+    with _connected():
+        dist.broadcast_object_list(message)
+    return message
 
 
 @contextmanager

@@ -12,16 +12,32 @@ import numpy as np, torch, torch.distributed as dist
 from benchmarks.beads import Bead
 from benchmarks.instrument import faulty
 from bqnpm_torch import BQNPM
-from bqnpm_torch.recon import reconstruct
+from bqnpm_torch.calibrate._recording import Recording
+from bqnpm_torch.physics import Grid, MultiSlice
+from bqnpm_torch.recon import _shared, reconstruct
 
 class Erring(BQNPM):
     def step(self):
         super().step()
         self.param_groups[0]["params"][0].data.mul_(1 + 1e-3 * dist.get_rank())
 
+_shared._LEAST_WORK = 0  # The start is dealt out, however small.
 dist.init_process_group("gloo")
 result = reconstruct(faulty(Bead(), axis=2, dark=3), optimizer=Erring, progress=False)
 np.save(f"{FOLDER}/{dist.get_rank()}.npy", result.refractive_index)
+
+camera = Recording.of(Bead().stack(), torch.float32, "cpu").camera(Grid((20, 20), 2e-7))
+
+def compare():
+    x, model = torch.rand(20, 20).div(10).requires_grad_(), MultiSlice(camera)
+    for views in [3], [5, 0, 7]:
+        data = [each(x, views) for each in (_shared.shared(model), model)]
+        torch.testing.assert_close(*data)
+        slopes = (torch.autograd.grad(d.abs().square().sum(), x) for d in data)
+        torch.testing.assert_close(*slopes)
+    return _shared.Ranks().deal([dist.get_rank] * 2)
+
+assert _shared.Ranks().from_leader(compare) == [0, 1]
 dist.barrier()
 dist.destroy_process_group()
 """

@@ -23,6 +23,8 @@ _TAPS_GPU = 1 << 24
 # have this many entries per voxel.
 _CROWDED = 2
 _FINUFFT_TOL = 3e-4
+# The frequencies per voxel from which its transform costs far less than its interpolation.
+_DENSE = 4
 
 
 class FourierSampler(nn.Module):
@@ -116,8 +118,11 @@ class FourierSampler(nn.Module):
     def _plan(self, kind: int, frequencies: Tensor) -> tuple[Any, Tensor]:
         """Return FINUFFT's plan, and the factor that moves its origin to the grid's centre."""
         points = frequencies.clamp(-self._band, self._band).T.contiguous()
-        # Its threads would add in an order that differs from run to run.
-        options = {"eps": _FINUFFT_TOL, "isign": -1, "nthreads": 1, "upsampfac": 1.25}
+        # In the transpose its threads would add in an order that differs from run to run.
+        threads = torch.get_num_threads() if kind == 2 else 1
+        # A finer spectrum has narrower stencils.
+        finer = 2.0 if len(frequencies) > _DENSE * math.prod(self._shape) else 1.25
+        options = {"eps": _FINUFFT_TOL, "isign": -1, "nthreads": threads, "upsampfac": finer}
         plan = _finufft().Plan(kind, self._shape, dtype="complex64", **options)
         plan.setpts(*points.numpy())
         return plan, cis(points.new_tensor([-0.5 * (1 - n % 2) for n in self._shape]) @ points)
