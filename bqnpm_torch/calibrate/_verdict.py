@@ -1,6 +1,7 @@
 """The usual mistakes in what is stated about a measurement, tried one by one."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,6 +11,7 @@ from bqnpm_torch.calibrate._border import covered
 from bqnpm_torch.calibrate._faults import LIGHT, possible_faults
 from bqnpm_torch.calibrate._instrument import Scope, first_scout, scout_excess
 from bqnpm_torch.calibrate._recording import Recording
+from bqnpm_torch.calibrate._scout import Scout
 
 _MOST_VIEWS = 30
 # A cause is named if mending it leaves less than this share of what noise does not explain, and
@@ -17,6 +19,8 @@ _MOST_VIEWS = 30
 _LEFT, _LEAST_GAIN = 0.75, 0.02
 # Noise alone makes the trials' squared misfits differ by up to this share.
 _CHANCE = 0.1
+# A trial is given up if its first misfit is this many times that of what was stated.
+_HOPELESS = 1.5
 _OF_LIGHT = ("gain", "offset", "ramp_y", "ramp_x")
 
 
@@ -31,17 +35,23 @@ def likeliest_cause(recording: Recording, scope: Scope, angle_scale: float) -> s
     scope = dataclasses.replace(scope, faults=faults, withheld=())
     touches = covered(plain.logs(False)[0].imag)
 
-    def misfits(tried: Recording) -> tuple[float, float]:
-        scout = first_scout(tried, scope, np.ones(len(tried.views)), touches)
+    def begun(tried: Recording) -> Scout:
+        return first_scout(tried, scope, np.ones(len(tried.views)), touches)
+
+    def misfit(scout: Scout, hopeless: float = math.inf) -> float:
+        if scout.misfit > hopeless:
+            return math.inf
         if scope.absorbing:
             scout.restart(scout.x + 0j)
         for _ in range(2):
-            scout.fit(possible_faults(tried, faults), 3, 4)
-        return scout.misfit, scout_excess(scout)
+            scout.fit(possible_faults(scout.recording, faults), 3, 4)
+        return scout.misfit
 
-    before, unexplained = misfits(plain)
-    tried = [(misfits(other)[0], text) for other, text in _mendings(plain, scope, angle_scale)]
-    after, text = min(tried)
+    stated = begun(plain)
+    hopeless = _HOPELESS * stated.misfit
+    before, unexplained = misfit(stated), scout_excess(stated)
+    mendings = _mendings(plain, scope, angle_scale)
+    after, text = min((misfit(begun(other), hopeless), text) for other, text in mendings)
     if before**2 - after**2 < max(
         (1 - _LEFT**2) * unexplained**2, _LEAST_GAIN**2, _CHANCE * before**2
     ):

@@ -1,20 +1,20 @@
 """Multiple scattering in one sweep through the volume."""
 
 import math
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from bqnpm_torch.errors import InputError
 from bqnpm_torch.physics._numerics.sweep import Sweep, sweep_groups
-from bqnpm_torch.physics._numerics.tensors import sum_views
+from bqnpm_torch.physics._numerics.tensors import accumulate, sum_views
+from bqnpm_torch.physics._numerics.threads import side_by_side
 from bqnpm_torch.physics.camera import Camera
 from bqnpm_torch.physics.model import ScatteringModel
 
 # On a CPU, the slices of a batch of views stay in cache, and its volumes stay few.
 _BATCH_PIXELS, _BATCH_VOXELS = 1 << 14, 1 << 21
-# Threads share out several views' slices better than one view's, up to so many voxels in all.
+# Views that come one at a time get a thread each, up to so many voxels in all.
 _THREADED_VOXELS = 1 << 24
 
 
@@ -37,44 +37,59 @@ class MultiSlice(ScatteringModel):
 
     @property
     def batch_size(self) -> int:
+        return math.prod(self._batching())
+
+    def _batching(self) -> tuple[int, int]:
+        """Return the views per sweep, and how many sweeps run side by side."""
         shape = self.acquisition.grid.shape
         if self.acquisition.device.type != "cpu":
-            return super().batch_size
+            return super().batch_size, 1
         voxels = math.prod(shape)
-        cached = min(_BATCH_PIXELS // math.prod(shape[1:]), _BATCH_VOXELS // voxels)
-        return max(1, cached, min(torch.get_num_threads(), _THREADED_VOXELS // voxels))
+        if (views := min(_BATCH_PIXELS // math.prod(shape[1:]), _BATCH_VOXELS // voxels)) > 1:
+            return views, 1
+        return 1, max(1, min(torch.get_num_threads(), _THREADED_VOXELS // voxels))
 
     def _predict(self, x: Tensor, views: Tensor, keep: bool) -> tuple[Tensor, list[Tensor]]:
-        camera, data, kept = self.acquisition, None, []
-        for places, sweep in self._sweeps(views):
-            strength = sweep.strength(x)
-            field = sweep.forward(strength)
-            if keep and len(views) <= self.batch_size:
-                kept += [strength, field]
-            part = camera._detect_relative(sweep.to_grid(field * strength), views[places])
+        keep = keep and len(views) <= self.batch_size
+
+        def predict(places: Tensor) -> tuple[Tensor, list[Tensor]]:
+            sweep = self._sweep(views[places])
+            field = sweep.forward(strength := sweep.strength(x))
+            part = self.acquisition._detect_relative(sweep.to_grid(field * strength), views[places])
+            return part, [strength, field] * keep
+
+        data, kept, batches = None, [], self._batches(views)
+        results = side_by_side(predict, batches, self._batching()[1])
+        for places, (part, volumes) in zip(batches, results, strict=True):
             data = part.new_empty(len(views), *part.shape[1:]) if data is None else data
             data[places] = part
+            kept += volumes
         assert data is not None
         return data, kept
 
     def _transposed(self, x: Tensor, views: Tensor, data: Tensor, kept: list[Tensor]) -> Tensor:
-        camera, total = self.acquisition, torch.zeros_like(x)
-        for i, (places, sweep) in enumerate(self._sweeps(views)):
+        batches = self._batches(views)
+
+        def term(i: int) -> Tensor:
+            places = batches[i]
+            sweep = self._sweep(views[places])
             strength = kept[2 * i] if kept else sweep.strength(x)
             field = kept[2 * i + 1] if kept else sweep.forward(strength)
-            emitted = camera._emit_relative(data[places], views[places])
+            emitted = self.acquisition._emit_relative(data[places], views[places])
             product = sweep.backward(strength, sweep.from_grid(emitted)).mul_(field)
             slope = sweep.slope(x)
             if not (x.is_complex() or slope.is_complex()):
                 product = product.real
             product = sum_views(sweep.to_grid(slope * product))
-            total += product if x.is_complex() else product.real
-        return total
+            return (product if x.is_complex() else product.real).contiguous()
 
-    def _sweeps(self, views: Tensor) -> Iterator[tuple[Tensor, Sweep]]:
-        """Yield batches of places in ``views`` that are swept the same way, with their sweep."""
+        return accumulate(side_by_side(term, range(len(batches)), self._batching()[1]))
+
+    def _batches(self, views: Tensor) -> list[Tensor]:
+        """Return batches of places in ``views`` that are swept the same way."""
+        groups = sweep_groups(self.acquisition._incident_vectors(views), self.acquisition.grid)
+        return [batch for places in groups for batch in places.split(self._batching()[0])]
+
+    def _sweep(self, views: Tensor) -> Sweep:
         camera = self.acquisition
-        vectors = camera._incident_vectors(views)
-        for places in sweep_groups(vectors, camera.grid):
-            for batch in places.split(self.batch_size):
-                yield batch, Sweep(camera.grid, camera.wavenumber, vectors[batch])
+        return Sweep(camera.grid, camera.wavenumber, camera._incident_vectors(views))

@@ -12,6 +12,7 @@ from bqnpm_torch.physics import (
     MultiSlice,
     RotatingSample,
     ScannedIllumination,
+    _multislice,
 )
 from bqnpm_torch.physics._numerics.tensors import crop
 from bqnpm_torch.physics._sampled import quick_rytov
@@ -113,6 +114,21 @@ def test_the_quick_rytov_model_of_a_scan_is_the_exact_one(dtype):
         data = model(x)
         results.append((data.detach(), *torch.autograd.grad(data.abs().square().sum(), x)))
     assert 0 < max(map(error, *results)) < 1e-3
+
+
+def test_views_on_threads_of_their_own_give_the_same_gradient(monkeypatch):
+    monkeypatch.setattr(_multislice, "_BATCH_PIXELS", 0)
+    model = MultiSlice(camera_of("tilted", Grid((10, 12, 14), 1e-7)))
+    x, usual, results = torch.rand(10, 12, 14).div(10).requires_grad_(), torch.get_num_threads(), []
+    try:
+        for threads in 1, 2, 3:
+            torch.set_num_threads(threads)
+            data = model(x)
+            results.append((data.detach(), *torch.autograd.grad(data.abs().square().sum(), x)))
+            assert model.batch_size == threads == torch.get_num_threads()
+    finally:
+        torch.set_num_threads(usual)
+    torch.testing.assert_close(results[1:], results[:1] * 2)
 
 
 def test_it_refuses_antennas():

@@ -55,7 +55,7 @@ class FourierSampler(nn.Module):
     def forward(self, volumes: Tensor, frequencies: Tensor) -> Tensor:
         if self._suits_finufft(volumes, frequencies):
             plan, shift = self._plan(2, frequencies[0])
-            modes = volumes[0].to(shift.dtype).resolve_conj().contiguous().numpy()
+            modes = volumes[0].detach().to(shift.dtype).resolve_conj().contiguous().numpy()
             return torch.from_numpy(plan.execute(modes)).mul_(shift)[None]
         nodes, matrices = self._matrices(frequencies)
         for axis, matrix in matrices:
@@ -112,7 +112,8 @@ class FourierSampler(nn.Module):
             self._shape
         )
         # In double precision results must agree to rounding, whatever the batch.
-        plain = values.is_cpu and not values.requires_grad and frequencies.dtype == torch.float32
+        traced = values.requires_grad and torch.is_grad_enabled()
+        plain = values.is_cpu and not traced and frequencies.dtype == torch.float32
         return plain and len(values) == 1 and crowded and _finufft() is not None
 
     def _plan(self, kind: int, frequencies: Tensor) -> tuple[Any, Tensor]:
