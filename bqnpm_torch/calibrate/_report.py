@@ -26,8 +26,11 @@ def describe(
     reasons |= dict.fromkeys(stack.origin.left_out if stack.origin else (), "no valid pixel")
     unmasked = np.ones(stack.field.shape, bool) if stack.mask is None else stack.mask
     masked = 0 if recording.mask is None else np.count_nonzero(unmasked & ~recording.mask)
+    # Light that was read off the frames' borders is corrected without being fitted.
+    light = {"ramps": "ramp_x", "offsets": "offset", "gains": "gain"}
+    names = [*amounts, *(name for name, error in light.items() if recording[error].any())]
     report: dict[str, Any] = {
-        "corrected": [name for name in amounts if name != "focus"],
+        "corrected": [name for name in dict.fromkeys(names) if name != "focus"],
         "left_out": sorted(reasons),
         "left_out_because": [reasons[number] for number in sorted(reasons)],
         "masked_pixels": int(masked),

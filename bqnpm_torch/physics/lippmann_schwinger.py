@@ -215,6 +215,8 @@ class LippmannSchwinger(ScatteringModel):
             residual = self._green(sources.addcmul(x, start)).sub_(start)
             # The wave outside the sample scatters no further, so it follows from that inside.
             inside = (x != 0).to(x.dtype.to_real()) if self._sweeps else None
+            if inside is not None:  # As accurate as with the residual's beam through the volume.
+                threshold = threshold * inside.mean() ** (1 / 6)
             result = bicgstab(operator, residual, threshold, self.max_iter, inside)
             result.x.add_(start)
         self._record(result)

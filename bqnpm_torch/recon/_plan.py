@@ -194,7 +194,11 @@ def _sweep_error(recording: Recording, box: Grid, x: Tensor, settings: Settings)
     few = recording.only(steepest.cpu().numpy())
     camera = few.camera(box)
     window = few.window(camera, few.focus_m)
-    solver = dataclasses.replace(settings.model, name="lippmann_schwinger")
+    # A tolerance is relative to the beam in the whole box. Where the sample fills little of that,
+    # the solve would end at its first guess, which is the sweep.
+    filled = float(x.abs().mean() ** 2 / x.abs().square().mean()) if x.any() else 1.0
+    tol = settings.model.tol * math.sqrt(filled)
+    solver = dataclasses.replace(settings.model, name="lippmann_schwinger", tol=tol)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         solved, swept = solver.build(camera)(x), MultiSlice(camera)(x)
     views = torch.arange(camera.n_views, device=camera.device)

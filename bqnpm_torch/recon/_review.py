@@ -71,14 +71,16 @@ def review(
             cause = likeliest_cause(recording.only(used), known, angle_scale)
         fit = f"the misfit of {level:.1%} is more than the noise of {noise_level:.1%} explains"
         settled = status == "converged" or plan.excess > _POOR
+        unfitted = scope.absorbing is False and not recording.stack.phase_only
+        hint = "; if the sample absorbs, set absorption=true" * unfitted
         if cause:
-            said.append(f"{fit}, and the volume is probably wrong; most likely {cause}")
+            said.append(f"{fit}, and the volume is probably wrong; most likely {cause}{hint}")
         elif settled and unexplained > max(_POOR, noise_level / 2):
-            said.append(f"{fit}, and the volume may be wrong; {_other_causes(plan, scope)}")
+            said.append(f"{fit}, and the volume may be wrong; {_other_causes(plan, scope)}{hint}")
         elif settled and level > _HOPELESS:
             said.append(
                 f"the volume leaves {level:.0%} of the data unexplained, so they are very noisy or "
-                f"it is wrong; {_other_causes(plan, scope)}"
+                f"it is wrong; {_other_causes(plan, scope)}{hint}"
             )
 
     numbers, fields = frame_numbers(recording), (measured, measured + residual)

@@ -246,7 +246,9 @@ def _scaled(stack: FieldStack, factor: float) -> FieldStack:
         return dataclasses.replace(stack, rotation_rad=factor * stack.rotation_rad)
     assert stack.illumination is not None
     lateral = factor * stack.illumination[:, 1:]
-    axial = np.sqrt(np.maximum(0, 1 - np.square(lateral).sum(1)))
+    if (sine := np.linalg.norm(lateral, axis=1).max()) >= 1:
+        raise InputError(f"angle_scale={factor:g} gives a beam a lateral component of {sine:.3g}")
+    axial = np.sqrt(1 - np.square(lateral).sum(1))
     return dataclasses.replace(stack, illumination=np.column_stack([axial, lateral]))
 
 

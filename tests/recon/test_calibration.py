@@ -101,6 +101,16 @@ def test_offsets_that_are_not_calibrated_are_not_taken_for_noise():
     assert "calibrate=true" in warning
 
 
+def test_absorption_that_may_not_be_fitted_is_named():
+    result = run(faulty(Bead(), absorption=0.003), absorption=False)
+    assert "set absorption=true" in result.summary["warnings"][-1]
+
+
+def test_no_scale_may_tilt_a_beam_beyond_the_horizon():
+    with pytest.raises(InputError, match=r"angle_scale=2 .* lateral component of 1\.\d"):
+        run(BEADS["scan"].stack(), angle_scale=2)
+
+
 @pytest.mark.parametrize(
     ("name", "faults", "remedy"),
     [

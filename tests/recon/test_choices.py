@@ -4,10 +4,14 @@ import dataclasses
 
 import numpy as np
 import pytest
+import torch
 
 from benchmarks.beads import Bead
+from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.errors import InputError
-from bqnpm_torch.recon import measured_problem, reconstruct
+from bqnpm_torch.physics import Grid
+from bqnpm_torch.recon import Settings, measured_problem, reconstruct
+from bqnpm_torch.recon._plan import _sweep_error
 
 POLYSTYRENE = Bead(((1.0, 1.59),), (0.3, 0.2), pixel=0.1)
 
@@ -29,6 +33,17 @@ def test_polystyrene_gets_lippmann_schwinger(cone_deg, error):
     result = run(bead.stack())
     assert result.summary["models"][-1] == "lippmann_schwinger"
     assert bead.error(result) < error
+
+
+def test_the_sweep_is_judged_on_the_sample_however_little_of_the_box_that_fills():
+    bead = Bead(((0.4, 1.59),), (0.0, 0.0, 0.0), pixel=0.15, pixels=48, n_views=4, cone_deg=40)
+    recording, errors = Recording.of(bead.stack(), torch.float32, "cpu"), []
+    for n in 16, 48:  # In the wider box, a solve starts from the sweep.
+        grid = Grid((n, n, n), 1.5e-7)
+        index = torch.tensor(bead.truth(grid.shape, grid.voxel_size_m).real).float()
+        x = recording.camera(grid).potential(index)
+        errors.append(_sweep_error(recording, grid, x, Settings()))
+    assert errors[1] > max(0.03, errors[0] / 2)
 
 
 def test_a_revised_plan_resumes_to_the_same_volume(tmp_path):

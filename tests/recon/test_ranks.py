@@ -23,9 +23,6 @@ class Erring(BQNPM):
 
 _shared._LEAST_WORK = 0  # The start is dealt out, however small.
 dist.init_process_group("gloo")
-result = reconstruct(faulty(Bead(), axis=2, dark=3), optimizer=Erring, progress=False)
-np.save(f"{FOLDER}/{dist.get_rank()}.npy", result.refractive_index)
-
 camera = Recording.of(Bead().stack(), torch.float32, "cpu").camera(Grid((20, 20), 2e-7))
 
 def compare():
@@ -38,6 +35,8 @@ def compare():
     return _shared.Ranks().deal([dist.get_rank] * 2)
 
 assert _shared.Ranks().from_leader(compare) == [0, 1]
+result = reconstruct(faulty(Bead(), axis=2, dark=3), optimizer=Erring, progress=False)
+np.save(f"{FOLDER}/{dist.get_rank()}.npy", result.refractive_index)
 dist.barrier()
 dist.destroy_process_group()
 """
