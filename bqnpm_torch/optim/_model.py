@@ -12,7 +12,7 @@ from bqnpm_torch.errors import InputError
 from bqnpm_torch.optim._blocks import Block, blank_table, dots, flatten, norm
 from bqnpm_torch.optim._curvature import Visits
 from bqnpm_torch.optim._momentum import Momentum
-from bqnpm_torch.optim._proximal import Followed, ProximalStep
+from bqnpm_torch.optim._proximal import Followed, ProximalStep, thrifty
 from bqnpm_torch.optim._sr1 import Secant
 from bqnpm_torch.optim._unexplained import Unexplained
 
@@ -54,6 +54,11 @@ class Operator(NamedTuple):
         if not isinstance(product, Tensor) or product.shape != shape:
             raise InputError(f"hessian must return a tensor of shape {tuple(shape)}")
         return flatten([product]).to(vector.dtype)
+
+    @property
+    def effort(self) -> float:
+        """A Hessian may ask for a share of the usual steps, where a gradient costs little more."""
+        return getattr(self.hessian, "_steps_per_pass", _STEPS_PER_PASS) / _STEPS_PER_PASS
 
     def of_subset(self, vector: Tensor, subset: int) -> Tensor:
         return self(vector, [int(s == subset) for s in range(self.n_subsets)])
@@ -124,9 +129,7 @@ class Quadratics:
         return _MARGIN * self.sigma * self.largest + self.ridge
 
     def inner_steps(self, model: Operator) -> int:
-        """A Hessian may ask for fewer, where a gradient costs little more than they do."""
-        per_pass = getattr(model.hessian, "_steps_per_pass", _STEPS_PER_PASS)
-        return min(max(1, round(per_pass / len(self.weights))), _MOST_STEPS)
+        return min(max(1, round(model.effort * _STEPS_PER_PASS / len(self.weights))), _MOST_STEPS)
 
     def alpha(self, model: Operator, x: Tensor) -> float | None:
         """Return the model's largest curvature, for a probe that has met an empty subset."""
@@ -197,7 +200,7 @@ class Quadratics:
         """Take FISTA's steps on the quadratics and the prior, with the momentum of those before."""
         assert self.total is not None and self.centre is not None and momentum.iterate is not None
         block, ahead, before = model.block, x, momentum.iterate
-        followed = Followed({}, self.inner_steps(model))
+        followed, settings = Followed({}, self.inner_steps(model)), thrifty(settings, model.effort)
         length = block.lr / (self.tau + terms.largest(self.weights))
         follower = prox.follower(x, 1 / length, block, followed)
         v, rate = follower.vector, length / sum(self.weights)

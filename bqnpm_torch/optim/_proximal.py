@@ -169,6 +169,12 @@ class ProximalStep:
         return result.x
 
 
+def thrifty(settings: dict, share: float) -> dict:
+    """Return the settings with a share of their most dual steps, but no fewer than are usual."""
+    most = settings["prox_max_iter"]
+    return settings | {"prox_max_iter": min(most, max(_USUAL_BUDGET, math.ceil(share * most)))}
+
+
 #: Each step's workspaces. They are no part of its state, and go when it does.
 _FOLLOWERS: weakref.WeakKeyDictionary[ProximalStep, dict[object, Follower]]
 _FOLLOWERS = weakref.WeakKeyDictionary()
