@@ -1,6 +1,6 @@
 """Untuned BQNPM beside tuned Adam, L-BFGS and FISTA, on the problems of ``examples/``.
 
-    python benchmarks/drop_in.py [--size 256] [--problems CT MRI Ptychography]
+    python benchmarks/drop_in.py [--size 256] [--problems CT MRI ...] [--rivals FISTA ...]
 
 Prints the passes over the data, and the processor's seconds, until the exact cost is within 0.1%
 of the best known. Each baseline is tuned for each problem. Takes about half an hour.
@@ -28,6 +28,7 @@ PROBLEMS = {
     "MRI": multicoil_mri.Problem,
     "Ptychography": fourier_ptychography.Problem,
 }
+RIVALS = ("Adam", "L-BFGS", "FISTA")
 THRESHOLD = 1e-3
 MOST_PASSES = 200
 # A baseline's trials end at this multiple of the time that BQNPM takes with four subsets.
@@ -227,17 +228,17 @@ def tune(
     return settings(place)
 
 
-def compare(name: str, problem: Problem) -> None:
+def compare(name: str, problem: Problem, rivals: Sequence[str]) -> None:
     best = min(p.cost for count in (4, 6) for p in trace(bqnpm, problem, 0, count=count))
     target = best * (1 + THRESHOLD)
     limit = PATIENCE * trace(bqnpm, problem, target, count=4)[-1].seconds
     entries: dict[str, tuple[Method, dict[str, Any]]] = {
         "BQNPM": (bqnpm, {"count": 4}),
         "BQNPM, no rank-1 terms": (bqnpm, {"count": 4, "sr1": None}),
-        "BQNPM, two views per subset": (bqnpm, {"count": problem.n_views // 2}),
     }
     for label, (method, grid) in sweeps(problem).items():
-        entries[label] = method, tune(method, grid, problem, target, limit)
+        if label in rivals:
+            entries[label] = method, tune(method, grid, problem, target, limit)
     rounds = [
         [trace(method, problem, target, 2 * limit, **s) for method, s in entries.values()]
         for _ in range(3)
@@ -254,11 +255,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--size", type=int, default=256)
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+    parser.add_argument("--rivals", nargs="+", choices=RIVALS, default=RIVALS)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     print("| Problem | Method | Passes | Seconds | Settings |\n" + "|---" * 5 + "|")
     for name in arguments.problems:
-        compare(name, PROBLEMS[name](arguments.size))
+        compare(name, PROBLEMS[name](arguments.size), arguments.rivals)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from bqnpm_torch.recon.problem import Stage
 
 #: These say how closely the problem is solved, and may change.
 ACCURACY = ("tol", "prox_tol", "prox_max_iter")
-#: A setting, its default when a checkpoint was written, and today's. The run keeps the old one.
+#: A setting, its default in a checkpoint, and today's. That stage keeps the old one.
 _NEW_DEFAULTS = [("sr1", None, "bounding")]
 # Another device rounds differently, by less than this share.
 _TOLERANCE = 1e-4

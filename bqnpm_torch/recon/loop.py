@@ -125,7 +125,6 @@ class _Run:
         optimizer = self.optimizer = self.options.optimizer(
             [self.x], n_subsets=self.n_subsets, prior=stage.prior, constraint=stage.constraint
         )
-        optimizer._snapshots = False  # A copy for the checkpoint would double the memory.
         if isinstance(optimizer, BQNPM) and state.begun_in > 1:
             optimizer.hessian = optimizer.hessian or stage.hessian
         check_same(state.fingerprint, current := fingerprint(stage, optimizer))
@@ -241,7 +240,9 @@ class _Run:
 
     def _checkpoint(self) -> None:
         if self.folder is not None:
+            self.optimizer._snapshots = False  # A copy would double the memory.
             saved = self.x.detach(), self.optimizer.state_dict()
+            self.optimizer._snapshots = True
             dataclasses.replace(self.state, x=saved[0], optimizer=saved[1]).save(self.folder)
         self.saved_at = time.monotonic()
 

@@ -81,14 +81,13 @@ def test_an_interrupted_run_goes_on_to_where_the_release_would_have(name, comman
     assert read_result("run/earlier/1").summary == before.summary
 
 
-def test_a_program_that_states_no_optimizer_resumes_under_the_default_of_its_day(tmp_path):
+def test_a_program_that_states_no_optimizer_resumes_though_its_defaults_have_changed(tmp_path):
     shutil.copytree(RELEASE / "measured_late", run := tmp_path / "run")
     options = {"max_iterations": 12, "progress": False, "resume": run, "output": run}
     result = reconstruct(RELEASE / "fields.h5", **options)
     expected, before = np.load(RELEASE / "measured_late.npy"), read_result(run / "earlier/1")
     left = np.linalg.norm(before.refractive_index - expected)
     assert np.linalg.norm(result.refractive_index - expected) < 0.1 * left
-    assert torch.load(run / "checkpoint.pt")["optimizer"]["param_groups"][0]["sr1"] is None
 
 
 @pytest.mark.parametrize("steps", record.SAVED_AFTER)
