@@ -57,7 +57,7 @@ def compare(name: str, race: Race) -> None:
         f"Tuned ASPM, {n} dual steps": aspm(count, step, "spread").but(
             f"optimizer.prox_max_iter={n}"
         )
-        for n in (5, 20)
+        for n in (5, 20, 40)
     }
     race.run(DEFAULT, lambda point: point.view_gradients > 2)  # Compiles the prox, if need be.
     rounds = [[finish(method) for method in rivals.values()] for _ in range(3)]

@@ -37,6 +37,8 @@ _RIDGE = 0.2
 _TRUSTED, _RIDGE_OF_MISSED = 1.5, 0.5
 # The prox's gap may be this many times the energy ½τ‖Δx‖² of a step, as many steps follow it.
 _LAG = 2.0
+# For the same reason it takes this share of the most dual steps.
+_DUAL_SHARE = 0.5
 # A model is dropped once its errors, over so many visits at least, are this many times the changes
 # in the gradients that it was to predict; or at a damping after so many.
 _FEWEST_VISITS, _POOR, _MOST_DAMPINGS = 10, 3.0, 2
@@ -200,7 +202,8 @@ class Quadratics:
         """Take FISTA's steps on the quadratics and the prior, with the momentum of those before."""
         assert self.total is not None and self.centre is not None and momentum.iterate is not None
         block, ahead, before = model.block, x, momentum.iterate
-        followed, settings = Followed({}, self.inner_steps(model)), thrifty(settings, model.effort)
+        followed = Followed({}, self.inner_steps(model))
+        settings = thrifty(settings, _DUAL_SHARE * model.effort)
         length = block.lr / (self.tau + terms.largest(self.weights))
         follower = prox.follower(x, 1 / length, block, followed)
         v, rate = follower.vector, length / sum(self.weights)

@@ -73,7 +73,8 @@ class BQNPM(QuasiNewtonStep):
         tol: :attr:`converged` turns true when a pass moves ``x`` by less than this share.
         prox_tol: Relative duality gap of each prox.
         prox_max_iter: The most dual steps per prox. Each starts from the one before. With
-            ``adaptive`` it takes five, and more only while its gap is large beside the step.
+            ``adaptive`` it takes three to five, and more only while its gap is large beside the
+            step. The many steps on a ``hessian`` take half as many at most.
         seed: Of strategy II's order.
     """
 
@@ -107,7 +108,7 @@ class BQNPM(QuasiNewtonStep):
         use_hessian: bool = True,
         tol: float = 1e-4,
         prox_tol: float = 1e-4,
-        prox_max_iter: int = 20,
+        prox_max_iter: int = 40,
         seed: int = 0,
     ) -> None:
         super().__init__(

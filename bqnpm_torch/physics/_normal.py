@@ -14,7 +14,7 @@ from bqnpm_torch.physics.grid import centred
 # The volume's period, in its own widths. A shorter one is cheaper, and blurs the measured
 # frequencies into the missing ones.
 _PADDING = 1.5
-_POINTS_AT_ONCE = 1 << 18
+_POINTS_AT_ONCE, _KEPT_POINTS = 1 << 18, 1 << 20
 
 
 class BornNormal:
@@ -33,6 +33,9 @@ class BornNormal:
         self._camera, self._weights, self._absorbing = camera, weights, absorbing
         self._sizes = sizes = [next_fast_len(math.ceil(_PADDING * n), True) for n in shape]
         self._seen = (weights > 0).long().cpu()
+        self._block = math.prod(2 * reach + 1 for reach in camera._reach)
+        few = len(weights) * self._block <= _KEPT_POINTS
+        self._kept = self._caps(torch.arange(len(weights), device=weights.device)) if few else None
         used = [weights.new_zeros(size, dtype=torch.bool) for size in sizes]
         for _, cells, _, _ in self._points(self._seen, None):
             for axis, marks in enumerate(used):
@@ -104,22 +107,26 @@ class BornNormal:
     def _points(self, counts: Tensor, axis: int | None) -> Iterator[tuple[Tensor, ...]]:
         """Yield the points' counts, their ``(2, ndim, n)`` cells and shares, and their weights."""
         camera, device = self._camera, self._weights.device
-        if not counts.any():
-            return
         sizes = torch.tensor(self._sizes, device=device)[:, None]
         scale = sizes / (2 * math.pi)
         scale[0] *= camera.grid.aspect
-        # One view at a time, since a batch may round differently.
-        for view in counts.nonzero():
-            repeats, view = counts[view[0]], view.to(device)
-            pupil = camera._pupil(view)
-            values = pupil.weight.flatten().square() * self._weights[view]
-            seen = values.nonzero()[:, 0]
-            place = (pupil.vectors[0] - camera._incident_vectors(view)).T[:, seen] * scale
+        # A batch may round differently, so caps that are not kept are made one at a time.
+        at_once = 1 if self._kept is None else max(1, _POINTS_AT_ONCE // 8 // self._block)
+        for views in filter(len, counts.nonzero()[:, 0].split(at_once)):
+            on_device = views.to(device)
+            caps = [t[on_device] for t in self._kept] if self._kept else self._caps(on_device)
+            seen = caps[1].nonzero().unbind(1)
+            place, repeats = caps[0][seen].T * scale, counts[views].to(device)[seen[0]].int()
             if axis is not None and not self._absorbing:
                 # To a real volume, opposite frequencies are the same.
                 size = self._sizes[axis]
                 place = torch.where(place[axis] % size > size / 2, -place, place)
             below = place.floor()
             cells = torch.stack([below, below + 1]).long() % sizes
-            yield repeats, cells, torch.stack([1 - (place - below), place - below]), values[seen]
+            yield repeats, cells, torch.stack([1 - (place - below), place - below]), caps[1][seen]
+
+    def _caps(self, views: Tensor) -> list[Tensor]:
+        """Return the frequencies that the views measure, and their weights."""
+        pupil = self._camera._pupil(views)
+        weights = pupil.weight.flatten(1).square() * self._weights[views, None]
+        return [self._camera._transfer(pupil, views), weights]

@@ -17,6 +17,7 @@ from tests.released import record
 RELEASE = Path(__file__).parent / "32e0f7e"
 #: Defaults that have changed on purpose. Stating the old value still gives the old behaviour.
 NEW_DEFAULTS = {"model.name", "view_axis", "data.view_axis", "sr1", "optimizer.sr1"}
+NEW_DEFAULTS |= {"prox_max_iter", "optimizer.prox_max_iter"}
 
 
 def recorded(name):

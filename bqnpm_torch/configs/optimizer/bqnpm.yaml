@@ -11,5 +11,5 @@ variance_reduction: true
 use_hessian: true  # The Born model's curvature, where the data are a camera's.
 tol: 1e-3
 prox_tol: 1e-4
-prox_max_iter: 20
+prox_max_iter: 40
 seed: 0
