@@ -6,6 +6,7 @@ import pytest
 import torch
 from hypothesis import settings
 
+from bqnpm_torch._memory import spare_page_faults
 from bqnpm_torch.cli._reconstruct import main
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -15,6 +16,7 @@ ROOT = Path(__file__).resolve().parents[1]
 
 
 def pytest_configure(config):
+    spare_page_faults()
     # Two workers on all cores each would fight over them; subprocesses inherit the limit.
     if hasattr(config, "workerinput"):
         os.environ["OMP_NUM_THREADS"] = "1"

@@ -4,8 +4,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 from bqnpm_torch.recon import read_result
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -21,25 +19,17 @@ def files(package):
     return {p.relative_to(package) for p in package.rglob("*.*") if p.suffix != ".pyc"}
 
 
-@pytest.mark.parametrize("origin", ["wheel", "git"])
-def test_the_installed_command_works_outside_the_checkout(tmp_path, origin):
+def test_the_installed_command_works_outside_the_checkout(tmp_path):
+    """From a git URL pip builds a wheel, and of those files alone that git does not ignore."""
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "bqnpm_torch", source / "bqnpm_torch")
     for name in "pyproject.toml", "README.md", ".gitignore":
         shutil.copy(ROOT / name, source)
-    pip, offline = (
-        (sys.executable, "-m", "pip"),
-        ("--no-deps", "--no-build-isolation", "--no-index"),
-    )
-    if origin == "wheel":
-        run(*pip, "wheel", *offline, "--wheel-dir", tmp_path, source)
-        (package,) = tmp_path.glob("*.whl")
-    else:
-        git = ("git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.org")
-        for step in ("init",), ("add", "."), ("commit", "--no-gpg-sign", "-m", "Test"):
-            run(*git, *step)
-        package = f"git+{source.as_uri()}"
-    run(*pip, "install", *offline, "--target", site, package)
+    git = ("git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.org")
+    for step in ("init",), ("add", "."), ("commit", "--no-gpg-sign", "-m", "Test"):
+        run(*git, *step)
+    pip = sys.executable, "-m", "pip", "install", "--no-deps", "--no-build-isolation", "--no-index"
+    run(*pip, "--target", site, f"git+{source.as_uri()}")
     shutil.rmtree(source)
     assert files(site / "bqnpm_torch") == files(ROOT / "bqnpm_torch")
 

@@ -150,7 +150,9 @@ class Scout:
             weighted = torch.view_as_complex(left.view(*data.shape, 2))
             if steps:
                 pull = root * weighted * self._each(self.teaches)
-                self._descend(torch.autograd.grad(predicted, point, pull)[0], steps, inside)
+                with torch.enable_grad():  # A scalar spares autograd its import of SymPy.
+                    work = (_flat(predicted) * _flat(pull)).sum()
+                self._descend(torch.autograd.grad(work, point)[0], steps, inside)
         self.residual = weighted / root.clamp(min=1e-3)
         if faults:
             self._adopt(errors)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.signal.windows import tukey
 from scipy.special import j1
 from torch import Tensor
 
@@ -37,7 +36,7 @@ class RimWindow(Window):
         angle = 2 * math.pi * cutoff * radius
         spread = (cutoff * j1(angle) if len(period) == 2 else np.sin(angle) / math.pi) / radius
         tapers = (
-            np.interp(p / len(p), np.linspace(-0.5, 0.5, 201), tukey(201, _TAPER)) for p in places
+            np.sin(np.pi * np.clip((0.5 - abs(p) / len(p)) / _TAPER, 0, 0.5)) ** 2 for p in places
         )
         spread *= math.prod(np.ix_(*tapers))
         border = np.ones(period)

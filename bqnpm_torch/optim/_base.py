@@ -1,8 +1,11 @@
 """What the optimizers share: groups, subsets, checks and saved state."""
 
+import inspect
 import math
 import operator
+import sys
 from collections.abc import Callable
+from types import MethodType
 from typing import Any, ClassVar
 
 import torch
@@ -24,6 +27,13 @@ from bqnpm_torch.prox import Box, Prior
 _NUDGE = 1.01
 _OBJECTS = ("prior", "constraint")
 _PER_GROUP = ("lr", *_OBJECTS)
+
+
+def _plainly(method: Any) -> Any:
+    """Skip torch's guard against ``torch.compile`` while unused: its import takes a second."""
+    if "torch._dynamo" in sys.modules:
+        return method
+    return MethodType(inspect.unwrap(method.__func__), method.__self__)
 
 
 class ProximalOptimizer(Optimizer):
@@ -144,7 +154,7 @@ class ProximalOptimizer(Optimizer):
                 raise InputError(f"{name} must be {expected}, got {value!r}")
             if name not in _PER_GROUP and value != inherited:
                 raise InputError(f"{name} holds for all groups; only {_PER_GROUP} may differ")
-        super().add_param_group(param_group)
+        _plainly(super().add_param_group)(param_group)
         try:
             for param in param_group["params"]:
                 check_fit(param, param_group["prior"], param_group["constraint"])
@@ -154,7 +164,7 @@ class ProximalOptimizer(Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """Return a snapshot in tensors and plain values. Priors and constraints are left out."""
-        saved = super().state_dict()
+        saved = _plainly(super().state_dict)()
         groups = [{k: v for k, v in g.items() if k not in _OBJECTS} for g in saved["param_groups"]]
         state = {i: to_plain(entries, self._snapshots) for i, entries in saved["state"].items()}
         header = {"optimizer": self._method(), "version": VERSION}

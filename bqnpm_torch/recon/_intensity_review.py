@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import torch
 from scipy.ndimage import gaussian_filter
-from scipy.signal.windows import hann
 from torch import Tensor
 
 from bqnpm_torch.calibrate._leds import Leds, outliers, widest_feature_m
@@ -162,7 +161,8 @@ def noise_level(stack: FieldStack, leds: Leds, views: list[int]) -> float:
         valid = stack.mask[views]
         near, share = (gaussian_filter(a * 1.0, 1.0, axes=axes) for a in (images * valid, valid))
         images = np.where(valid, images, near / (share + 1e-3))
-    taper = math.prod(np.meshgrid(*(hann(n + 2)[1:-1] for n in shape), indexing="ij", sparse=True))
+    windows = (np.hanning(n + 2)[1:-1] for n in shape)
+    taper = math.prod(np.meshgrid(*windows, indexing="ij", sparse=True))
     radius = sum(f**2 for f in np.meshgrid(*map(np.fft.fftfreq, shape), indexing="ij"))
     power = np.abs(np.fft.fftn(images * taper, axes=axes)) ** 2 / np.sum(np.square(taper))
     # The median of an exponential distribution is ln 2 times its mean.

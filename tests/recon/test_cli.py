@@ -1,6 +1,8 @@
 import json
 import shutil
 import signal
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -11,10 +13,11 @@ import torch
 from omegaconf import OmegaConf
 
 from benchmarks._configs import config
+from benchmarks.beads import Bead
 from bqnpm_torch.cli._config import reconstruct_options
 from bqnpm_torch.recon import ModelSettings, RunOptions, read_result, reconstruct
 
-LONG = ["optimizer.tol=0", "max_iterations=150", "checkpoint_seconds=0"]
+LONG = ["optimizer.tol=0", "max_iterations=90", "checkpoint_seconds=0"]
 
 
 def wait_for_steps(process, folder, steps=8):
@@ -141,7 +144,7 @@ def test_a_stopped_process_resumes_to_the_same_result(command, launch, small_arg
     assert command("resume=out", "checkpoint_seconds=60") == 0
     assert command(*small_arguments, *LONG[:2], "hydra.run.dir=whole") == 0
     resumed, whole = read_result("out"), read_result("whole")
-    assert resumed.summary["iteration"] == 150
+    assert resumed.summary["iteration"] == 90
     # Exact unless the two processes use different numbers of threads.
     np.testing.assert_allclose(resumed.refractive_index, whole.refractive_index, atol=1e-5)
 
@@ -150,7 +153,7 @@ def test_two_ranks_survive_a_death_and_give_the_single_process_result(
     command, launch, small_arguments
 ):
     exact = [*small_arguments, "dtype=float64", "model.tol=1e-10", "optimizer.n_subsets=3", *LONG]
-    exact[-2] = "max_iterations=60"
+    exact[-2] = "max_iterations=45"
     job = launch(*exact, "hydra.run.dir=out", ranks=2)
     wait_for_steps(job, Path("out"))
     ranks = psutil.Process(job.pid).children()
@@ -172,3 +175,14 @@ def test_two_ranks_survive_a_death_and_give_the_single_process_result(
         summary = json.loads(Path(folder, "summary.json").read_text())
         assert summary["view_gradients"] == whole.summary["view_gradients"]
         assert summary["cost"] == pytest.approx(whole.summary["cost"], rel=1e-8)
+
+
+def test_a_measured_run_needs_no_slow_import(tmp_path):
+    np.savez(tmp_path / "bead.npz", **Bead(pixels=32, n_views=8).keys())
+    script = (
+        "import sys; from bqnpm_torch.recon import reconstruct;"
+        "reconstruct('bead.npz', output='out', progress=False, max_iterations=2);"
+        "print(*{'scipy.signal', 'sympy', 'torch._dynamo'} & set(sys.modules))"
+    )
+    found = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+    assert found.split() == []

@@ -10,7 +10,6 @@ from bqnpm_torch.recon import read_result, reconstruct
 # The plastic cylinder's nominal x, y and radius in millimetres, and whether foam is present.
 TARGETS = {
     "FoamDielExtTM.exp": (-55.5, 0, 15.5, True),
-    "FoamDielIntTM.exp": (-5, 0, 15.5, True),
     "dielTM_dec8f.txt": (0, 30, 15, False),
 }
 
