@@ -182,7 +182,8 @@ def _probed(plan: Plan, recording: Recording, settings: Settings, voxel_m: float
         return dataclasses.replace(plan, weight=weight, model=settings.model.name)
     error = _sweep_error(recording, box, x, settings)
     model = "multislice" if error <= np.clip(noise, *_GOOD_ENOUGH) else "lippmann_schwinger"
-    _log.info("The multi-slice model is %.1f%% off a full solve: using %s", 100 * error, model)
+    off = f"{error:.1%} off" if error > settings.model.tol else "within the tolerance of"
+    _log.info("The multi-slice model is %s a full solve: using %s", off, model)
     return dataclasses.replace(plan, weight=weight, model=model, sweep_error=error)
 
 
