@@ -12,10 +12,11 @@ from bqnpm_torch.calibrate._motion import as_fault, motions
 from bqnpm_torch.calibrate._recording import Recording, to_data
 from bqnpm_torch.calibrate._scale import bin_images, support
 from bqnpm_torch.calibrate._weight import shrinking_weight
-from bqnpm_torch.physics import Grid, MultiSlice
+from bqnpm_torch.physics import Camera, Grid, MultiSlice
 from bqnpm_torch.physics._normal import BornNormal
 from bqnpm_torch.physics._numerics.tensors import crop
 from bqnpm_torch.physics._sampled import quick_rytov
+from bqnpm_torch.physics.model import ScatteringModel
 from bqnpm_torch.prox import Box, LowRankMetric, TotalVariation, weighted_prox
 
 # The steps of the finite differences: in radians, and in binned pixels.
@@ -110,7 +111,7 @@ class Scout:
         large = self.x.numel() * camera.n_views > _CHEAP_SWEEPS
         for count in [_FEW_VIEWS] * large + [camera.n_views]:
             views = torch.as_tensor(recording.spread(count), device=camera.device)
-            linear = window(recording.share(quick_rytov(camera))(self.x, views), views)
+            linear = window(self._rytov(camera)(self.x, views), views)
             full = measured(recording.share(MultiSlice(camera))(self.x, views), views)
             if self._plane_m:
                 data = to_data(camera, full.cpu().numpy(), views, -self._plane_m)
@@ -202,12 +203,12 @@ class Scout:
             self._age += 1
             self.x, self._ahead = x, x.lerp(self.x, (1 - self._age) / (self._age + 2))
 
+    def _rytov(self, camera: Camera) -> ScatteringModel:
+        return self.recording.share(quick_rytov(camera))
+
     def _predictor(self, recording: Recording) -> Callable[[Tensor], Tensor]:
         camera = recording.camera(self.grid, binning=self.binning)
-        model, views = (
-            recording.share(quick_rytov(camera)),
-            torch.arange(camera.n_views, device=camera.device),
-        )
+        model, views = self._rytov(camera), torch.arange(camera.n_views, device=camera.device)
         window = recording.window(camera, self._plane_m + recording.focus_m)
         if recording.stack.phase_only:
             return lambda x: 1j * window(model(x), views).imag
@@ -216,10 +217,7 @@ class Scout:
     def _derivatives(self, columns: Sequence[str]) -> list[Tensor]:
         recording, ones = self.recording, np.ones(len(self.recording.views))
         camera = recording.camera(self.grid, binning=self.binning)
-        views, data = (
-            torch.arange(len(ones), device=camera.device),
-            recording.share(quick_rytov(camera))(self.x),
-        )
+        views, data = torch.arange(len(ones), device=camera.device), self._rytov(camera)(self.x)
 
         def shown(name: str, amount: float) -> Tensor:
             changed = recording.plus({name: amount * ones})

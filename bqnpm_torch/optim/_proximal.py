@@ -96,7 +96,7 @@ class ProximalStep:
                 v = follower.advance(self.budget(settings))
             parts.append(v)
         self.keep_duals(followed)
-        return torch.cat(parts) if len(parts) > 1 else parts[0], followed
+        return flatten(parts, copy=False), followed
 
     def follower(self, like: Tensor, tau: float, block: Block, into: Followed) -> Follower:
         """Return a budgeted prox of one block's part of vectors ``like`` this one."""

@@ -33,8 +33,7 @@ class BornNormal:
         self._camera, self._weights, self._absorbing = camera, weights, absorbing
         self._sizes = sizes = [next_fast_len(math.ceil(_PADDING * n), True) for n in shape]
         self._seen = (weights > 0).long().cpu()
-        self._block = math.prod(2 * reach + 1 for reach in camera._reach)
-        few = len(weights) * self._block <= _KEPT_POINTS
+        few = len(weights) * camera._block_size <= _KEPT_POINTS
         self._kept = self._caps(torch.arange(len(weights), device=weights.device)) if few else None
         used = [weights.new_zeros(size, dtype=torch.bool) for size in sizes]
         for _, cells, _, _ in self._points(self._seen, None):
@@ -111,7 +110,7 @@ class BornNormal:
         scale = sizes / (2 * math.pi)
         scale[0] *= camera.grid.aspect
         # A batch may round differently, so caps that are not kept are made one at a time.
-        at_once = 1 if self._kept is None else max(1, _POINTS_AT_ONCE // 8 // self._block)
+        at_once = 1 if self._kept is None else max(1, _POINTS_AT_ONCE // 8 // camera._block_size)
         for views in filter(len, counts.nonzero()[:, 0].split(at_once)):
             on_device = views.to(device)
             caps = [t[on_device] for t in self._kept] if self._kept else self._caps(on_device)

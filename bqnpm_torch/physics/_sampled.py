@@ -5,7 +5,6 @@ import math
 from torch import Tensor
 
 from bqnpm_torch.physics._numerics.nufft import FourierSampler
-from bqnpm_torch.physics._numerics.tensors import accumulate, concatenate
 from bqnpm_torch.physics.camera import Camera
 from bqnpm_torch.physics.model import Rytov
 from bqnpm_torch.physics.scanned import ScannedIllumination
@@ -31,14 +30,8 @@ class _SampledRytov(Rytov):
     def batch_size(self) -> int:
         return self.acquisition._views_per_spectrum()
 
-    def _predict(self, x: Tensor, views: Tensor, keep: bool) -> tuple[Tensor, list[Tensor]]:
-        batches = views.split(self.batch_size)
-        data = (self.acquisition._sample_caps(self._spectrum, x, batch) for batch in batches)
-        return concatenate(data, len(views)), []
+    def _scatter(self, x: Tensor, views: Tensor) -> Tensor:
+        return self.acquisition._sample_caps(self._spectrum, x, views)
 
-    def _transposed(self, x: Tensor, views: Tensor, data: Tensor, kept: list[Tensor]) -> Tensor:
-        batches = zip(views.split(self.batch_size), data.split(self.batch_size), strict=True)
-        return accumulate(
-            self.acquisition._spread_caps(self._spectrum, part, batch, not x.is_complex())
-            for batch, part in batches
-        )
+    def _scatter_transposed(self, data: Tensor, views: Tensor, real: bool) -> Tensor:
+        return self.acquisition._spread_caps(self._spectrum, data, views, real)

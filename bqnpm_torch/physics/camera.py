@@ -116,8 +116,13 @@ class Camera(Acquisition):
         weight, seen, frequencies = self._ewald_caps(views)
         return spectrum.transposed((weight * data)[seen][None], frequencies, real)[0]
 
+    @property
+    def _block_size(self) -> int:
+        """The coefficients in one view's data."""
+        return math.prod(2 * reach + 1 for reach in self._reach)
+
     def _views_per_spectrum(self) -> int:
-        return max(1, _BORN_SAMPLES // math.prod(2 * r + 1 for r in self._reach))
+        return max(1, _BORN_SAMPLES // self._block_size)
 
     def _transfer(self, pupil: Pupil, views: Tensor) -> Tensor:
         return pupil.vectors - self._incident_vectors(views)[:, None]

@@ -123,15 +123,19 @@ class Born(ScatteringModel):
         return self.acquisition.born_batch_size or super().batch_size
 
     def _predict(self, x: Tensor, views: Tensor, keep: bool) -> tuple[Tensor, list[Tensor]]:
-        data = (self.acquisition.scatter_once(x, batch) for batch in views.split(self.batch_size))
+        data = (self._scatter(x, batch) for batch in views.split(self.batch_size))
         return concatenate(data, len(views)), []
 
     def _transposed(self, x: Tensor, views: Tensor, data: Tensor, kept: list[Tensor]) -> Tensor:
         batches = zip(views.split(self.batch_size), data.split(self.batch_size), strict=True)
-        return accumulate(
-            self.acquisition.scatter_once_transposed(part, batch, real=not x.is_complex())
-            for batch, part in batches
-        )
+        real = not x.is_complex()
+        return accumulate(self._scatter_transposed(part, batch, real) for batch, part in batches)
+
+    def _scatter(self, x: Tensor, views: Tensor) -> Tensor:
+        return self.acquisition.scatter_once(x, views)
+
+    def _scatter_transposed(self, data: Tensor, views: Tensor, real: bool) -> Tensor:
+        return self.acquisition.scatter_once_transposed(data, views, real=real)
 
 
 class Rytov(Born):
