@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import sys
@@ -43,6 +44,17 @@ def pytest_runtest_setup(item):
 def gpu(request):
     """A CUDA device, or the one that stands in for it. The test must be marked ``cuda``."""
     return request.config.gpu
+
+
+@pytest.fixture
+def tally(gpu):
+    """What the stand-in device has counted since the test began."""
+    if gpu.type != second_device.NAME:
+        pytest.skip("only --second-device keeps count")
+    gc.collect()
+    second_device.tally.reset()
+    second_device.graphs.clear()
+    return second_device.tally
 
 
 @pytest.fixture(params=["cpu", pytest.param("gpu", marks=pytest.mark.cuda)])

@@ -1,7 +1,6 @@
 """Every user's path on a GPU, or on the device that stands in for one."""
 
 import dataclasses
-import gc
 
 import numpy as np
 import pytest
@@ -10,8 +9,6 @@ from benchmarks.beads import Bead
 from benchmarks.instrument import faulty
 from bqnpm_torch.data import Simulation, read_fresnel, write_fields
 from bqnpm_torch.recon import loop, read_result, reconstruct
-from bqnpm_torch.run._memory import needed_bytes
-from tests import second_device
 from tests.data.test_fresnel import rows
 from tests.recon.balls import Scene
 from tests.recon.kinds import images
@@ -65,15 +62,6 @@ def test_the_command_writes_a_run_that_goes_on_anywhere(gpu, command, tmp_path):
     assert_same(*resumed)
 
 
-@pytest.fixture
-def tally(gpu):
-    if gpu.type != second_device.NAME:
-        pytest.skip("only the second device counts its bytes and uploads")
-    gc.collect()
-    second_device.tally.reset()
-    return second_device.tally
-
-
 @pytest.mark.parametrize(
     ("kind", "model"),
     [
@@ -92,7 +80,7 @@ def test_the_peak_of_memory_is_foreseen(kind, model, gpu, tally, monkeypatch):
     else:
         data = bead.but(cone_deg=50 if kind == "scanned" else None).stack()
     foreseen, before = [], tally.held
-    monkeypatch.setattr(loop, "check_memory", lambda *a: foreseen.append(needed_bytes(*a)))
+    monkeypatch.setattr(loop, "check_memory", lambda needed, *_: foreseen.append(needed))
     reconstruct(data, device=gpu, model=model, progress=False, max_iterations=8)
     assert 1 / 1.5 < foreseen[0] / (tally.peak - before) < 1.5
 

@@ -18,11 +18,12 @@ from bqnpm_torch.recon._joining import Part, joined, part_of
 from bqnpm_torch.recon._layout import plan_grid
 from bqnpm_torch.recon._tiling import Box, Tile, Tiling, cut_out, margin_for
 from bqnpm_torch.recon._wide_background import flattened
+from bqnpm_torch.recon.measured import _layout
 from bqnpm_torch.recon.options import RunOptions
 from bqnpm_torch.recon.settings import Settings
 from bqnpm_torch.run._checkpoint import RunState
 from bqnpm_torch.run._folder import TILES, check_folder, prepare_folder, write_products
-from bqnpm_torch.run._memory import check_memory, default_subsets
+from bqnpm_torch.run._memory import default_subsets, free_on, needed_bytes
 from bqnpm_torch.run._monitor import counting_bar, silenced
 from bqnpm_torch.run._ranks import Ranks, alone
 from bqnpm_torch.run._result import Result, Review, read_result, write_result
@@ -68,15 +69,13 @@ def plan_tiles(
     if abs(whole - round(whole)) > 1e-6 or not np.allclose(np.divide(frame, voxel), grid.shape[1:]):
         return None
 
+    device, thick = torch.device(settings.device), _layout(settings, grid, None, None, stack).thick
+
     def fits(depth: int, pixels: list[int]) -> bool:
         size, views = (depth, *(round(n / voxel) for n in pixels)), len(stack.field)
         data_bytes = 16 * settings.dtype.itemsize * views * math.prod(pixels)
-        kind = name, settings.dtype, torch.device(settings.device), views, True
-        try:
-            check_memory(size, run.n_subsets or default_subsets(size, views), data_bytes, *kind)
-        except InputError:
-            return False
-        return True
+        count, kind = run.n_subsets or default_subsets(size, views), (name, settings.dtype, device)
+        return needed_bytes(size, count, data_bytes, *kind, views, thick) <= free_on(device)
 
     if math.prod(frame) <= _MOST_PIXELS and fits(grid.shape[0], list(frame)):
         return None

@@ -24,7 +24,7 @@ from bqnpm_torch.recon.options import RunOptions, Step
 from bqnpm_torch.recon.problem import Problem
 from bqnpm_torch.run._checkpoint import RunState
 from bqnpm_torch.run._folder import check_folder, prepare_folder, write_preview, write_products
-from bqnpm_torch.run._memory import check_memory, default_subsets
+from bqnpm_torch.run._memory import check_memory, default_subsets, needed_bytes
 from bqnpm_torch.run._monitor import Monitor
 from bqnpm_torch.run._ranks import Ranks
 from bqnpm_torch.run._result import Result, Review
@@ -71,9 +71,10 @@ class _Run:
         self.problem, self.options, self.ranks = problem, options, Ranks()
         if options.n_subsets is not None and not 1 <= options.n_subsets <= problem.n_views:
             raise InputError(f"n_subsets must lie between 1 and the {problem.n_views} views")
-        shape, settings = problem.grid.shape, problem.settings
-        kind = settings.model.name, settings.dtype, device, problem.n_views, problem._thick
-        check_memory(shape, self._count_subsets(shape, problem.n_views), problem.data_bytes, *kind)
+        shape, model, views = problem.grid.shape, problem.settings.model.name, problem.n_views
+        count, kind = self._count_subsets(shape, views), (model, problem.settings.dtype, device)
+        needed = needed_bytes(shape, count, problem.data_bytes, *kind, views, problem._thick)
+        check_memory(needed, device, f"{'×'.join(map(str, shape))} with {count} subsets", model)
         if self.state.stage >= len(problem.stages):
             raise InputError("cannot resume: the checkpoint is of a problem with more stages")
         self.folder = Path(options.output) if options.output and self.ranks.leads else None

@@ -37,8 +37,8 @@ def needed_bytes(
     model: str,
     dtype: torch.dtype,
     device: torch.device,
-    n_views: int = 1,
-    thick: bool = False,
+    n_views: int,
+    thick: bool,
 ) -> float:
     """Estimate a run's peak in the device's memory. ``thick`` says that its slices are."""
     thick = thick and model != "lippmann_schwinger"
@@ -51,25 +51,17 @@ def needed_bytes(
     return (_VOLUMES[model] + growing * (_THICK if thick else 1)) * voxels * dtype.itemsize + data
 
 
-def check_memory(
-    shape: tuple[int, ...],
-    n_subsets: int,
-    data_bytes: int,
-    model: str,
-    dtype: torch.dtype,
-    device: torch.device,
-    n_views: int = 1,
-    thick: bool = False,
-) -> None:
-    """Refuse a problem that cannot fit, before anything large is made."""
-    needed = needed_bytes(shape, n_subsets, data_bytes, model, dtype, device, n_views, thick)
+def free_on(device: torch.device) -> float:
     # torch 2.4 refuses a bare "cuda".
-    free = torch.cuda.mem_get_info(device.index)[0] if device.type == "cuda" else free_bytes()
-    if needed > free:
-        size = "×".join(map(str, shape))
+    return torch.cuda.mem_get_info(device.index)[0] if device.type == "cuda" else free_bytes()
+
+
+def check_memory(needed: float, device: torch.device, grid: str, model: str) -> None:
+    """Refuse a ``grid``, given in words, that cannot fit, before anything large is made."""
+    if needed > (free := free_on(device)):
         linear = ", model=rytov" * (model == "lippmann_schwinger")
         raise InputError(
-            f"a grid of {size} with {n_subsets} subsets needs about {needed / 1e9:.1f} GB of "
-            f"memory, and {max(free, 0) / 1e9:.1f} GB are free; use a smaller grid (data.binning, "
+            f"a grid of {grid} needs about {needed / 1e9:.1f} GB of memory, and "
+            f"{max(free, 0) / 1e9:.1f} GB are free; use a smaller grid (data.binning, "
             f"data.crop_px, data.shape){linear} or a lower n_subsets"
         )

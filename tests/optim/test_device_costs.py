@@ -12,14 +12,6 @@ from tests.test_device_paths import data_of
 pytestmark = pytest.mark.cuda
 
 
-@pytest.fixture
-def tally(gpu):
-    if gpu.type != second_device.NAME:
-        pytest.skip("only --second-device keeps count")
-    second_device.graphs.clear()
-    return second_device.tally
-
-
 def costs(tally, gpu, way, dtype=torch.float32, shape=(6, 7), steps=30):
     """Return each step's launches and uploads, on a weighted denoising problem."""
     curvature, target = (torch.rand(shape) + 0.1).to(gpu), torch.randn(shape, dtype=dtype).to(gpu)

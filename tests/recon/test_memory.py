@@ -35,4 +35,4 @@ def test_a_cuda_device_is_never_asked_without_its_index(monkeypatch):
 
     monkeypatch.setattr(torch.cuda, "mem_get_info", as_in_torch_2_4)
     with pytest.raises(InputError, match="GB are free"):
-        check_memory((64, 64, 64), 4, 0, "born", torch.float32, torch.device("cuda"))
+        check_memory(2e6, torch.device("cuda"), "64×64×64", "born")
