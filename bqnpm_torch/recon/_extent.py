@@ -191,15 +191,18 @@ def _span(level: Level, places: np.ndarray, margin: float = _MARGIN) -> tuple[fl
     return within((bottom + low * step_m, bottom + high * step_m), level.z_range_m)
 
 
-def coverslip(fit: LinearFit, right: Tensor, weight: float, top: bool) -> float | None:
+def coverslip(
+    fit: LinearFit, right: Tensor, weight: float, top: bool, inner: list[int] | None = None
+) -> float | None:
     """Return the z of a plane that the sample lies flat against, at its bottom or its ``top``.
 
     The missing cone smears a flat face into a belly. A plane that is raised through that belly
     takes the face's place, so the total variation falls by the face's share, which a round sample
     does not give. Beyond the true face, the mass that is cut off piles up in the first slice.
+    At a frame's cut it does so for any plane, so only the ``inner`` voxels count, if given.
     """
     count, prior, way = len(fit.x), variation(fit.level, 1.0), -1 if top else 1
-    masses = fit.x.real.flatten(1).sum(1).tolist()[::way]
+    masses = crop(fit.x.real, inner or ()).flatten(1).sum(1).tolist()[::way]
     if not max(masses) > 0:
         return None
     foot = next(i for i, mass in enumerate(masses) if mass > _FOOT * max(masses))
@@ -212,7 +215,7 @@ def coverslip(fit: LinearFit, right: Tensor, weight: float, top: bool) -> float 
         kept = len(fit.x) - (place - cut)
         fit, cut = fit.slices(0, kept) if top else fit.slices(place - cut, len(fit.x)), place
         x = fit.run(right[: count - place] if top else right[place:], weight, _PLANE_STEPS)
-        first, second = x.real.flatten(1).square().sum(1).tolist()[::way][:2]
+        first, second = crop(x.real, inner or ()).flatten(1).square().sum(1).tolist()[::way][:2]
         least, ratios = min(least, float(prior(x))), [*ratios, first / (second or math.inf)]
         if ratios[-1] > _PILE:
             break

@@ -18,6 +18,7 @@ from bqnpm_torch.recon._extent import (
     with_faint,
     within,
 )
+from bqnpm_torch.recon._framing import CutModel, in_step
 from bqnpm_torch.recon._level import Level, resample
 from bqnpm_torch.recon._linear import LinearFit, LinearModel, Residual
 from bqnpm_torch.recon._refit import refined_pupil, refitted_pupil
@@ -151,8 +152,11 @@ class Start:
         period: tuple[int, ...] | None = None,
         coarse: bool = False,
     ) -> LinearModel:
-        level = thick_level(self._recording, self._layout.grid, span_m, self.cut, coarse, period)
-        return LinearModel(self._recording, level, self._precision, self._absorbs)
+        recording, grid = self._recording, self._layout.grid
+        span_m = span_m if coarse else in_step(recording, grid, span_m, self._planes)
+        level = thick_level(recording, grid, span_m, self.cut, coarse, period)
+        kind = CutModel if self.cut else LinearModel
+        return kind(recording, level, self._precision, self._absorbs)
 
     def _first_fit(self, model: LinearModel, steps: int, strength: float) -> LinearFit:
         fit, logs = LinearFit(model, self._lowest_index), model.logs()
@@ -186,8 +190,9 @@ class Start:
         return 0.0 if term is None else term
 
     def _seek_coverslip(self) -> None:
+        inner = self._model.inner_voxels(self._fit.x) if isinstance(self._model, CutModel) else None
         for top in False, True:
-            if (z := coverslip(self._fit, self._right, self._weight, top)) is not None:
+            if (z := coverslip(self._fit, self._right, self._weight, top, inner)) is not None:
                 _log.info("The sample lies flat against a plane at z = %.3g µm", z * 1e6)
                 self._planes = (None, z) if top else (z, None)
                 self._move(within(self._fit.level.z_range_m, self._planes))

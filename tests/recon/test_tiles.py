@@ -6,16 +6,23 @@ import signal
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks import _dishes
-from benchmarks.cells import MEDIUM, PIXEL, SMALL
+from benchmarks.cells import MEDIUM, NA, PIXEL, SMALL, WAVELENGTH
 from bqnpm_torch import InputError
+from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.data import FieldStack
-from bqnpm_torch.recon import RunOptions, Settings, _wide, api, read_result, reconstruct
-from bqnpm_torch.recon._tiling import Tiling
+from bqnpm_torch.physics import Grid
+from bqnpm_torch.recon import RunOptions, Settings, _wide, api, loop, read_result, reconstruct
+from bqnpm_torch.recon._earlier import Earlier
+from bqnpm_torch.recon._extent import thick_level, within
+from bqnpm_torch.recon._framing import in_step
+from bqnpm_torch.recon._tiling import Tiling, cut_out
 from bqnpm_torch.recon._wide_background import flattened
+from bqnpm_torch.recon.measured import measured_problem
 from bqnpm_torch.run import _memory
 
 CASE = SMALL.but(n_views=10)
@@ -69,9 +76,45 @@ def test_tiles_join_without_a_seam_and_go_on_after_an_interruption(tmp_path, mon
     assert tiled.summary["dry_mass_pg"] == pytest.approx(truth.sum() * PIXEL**3 / 0.19, rel=0.02)
     assert len(tiled.summary["objects"]) == 3
     contrast = whole.refractive_index - MEDIUM
+    apart = np.linalg.norm(tiled.refractive_index - whole.refractive_index)
+    assert apart < 0.04 * np.linalg.norm(contrast)
     change = np.where(contrast > 0.005, tiled.refractive_index - whole.refractive_index, np.nan)
     for columns in slice(None), slice(68, 76):
         assert np.sqrt(np.nanmean(change[..., columns] ** 2)) < 0.03 * contrast.max()
+
+
+@given(*[st.floats(0.9e-6, 3e-6)] * 4, st.none() | st.floats(-2e-6, -0.9e-6))
+def test_samples_of_any_depth_get_the_same_slices(below, above, lower, higher, plane):
+    recording, grid = Recording.of(strip()[1], torch.float32, "cpu"), Grid((64, 48, 144), 1.1e-7)
+    faces = []
+    for span in (-below, above), (-lower, higher):
+        span = within(span, (plane, None))
+        level = thick_level(recording, grid, in_step(recording, grid, span, (plane, None)), False)
+        assert level.z_range_m == pytest.approx(span, abs=0.51 * level.grid.spacing_m[0])
+        faces.append(np.linspace(*level.z_range_m, level.grid.shape[0] + 1))
+    assert (np.abs(faces[0][:, None] - faces[1]) < 1e-11).sum() >= 9
+
+
+def test_cells_that_the_frame_cuts_move_neither_the_coverslip_nor_the_noise():
+    wide = FieldStack(**_dishes.keys(SMALL, _dishes.dish(SMALL, 160)))
+    stack = cut_out(wide, (slice(62, 158), slice(62, 158)))
+    options = OPTIONS | {"z_range_m": "auto", "depth_m": 40e-6 * PIXEL}
+    result = reconstruct(stack, max_iterations=1, progress=False, **options)
+    assert result.summary["z_range_m"] == [pytest.approx(SMALL.coverslip_m, abs=1e-8), None]
+    in_pupil = np.pi * (NA * PIXEL / WAVELENGTH) ** 2
+    noise = Earlier(result)["marks"]["noise"]
+    assert noise == pytest.approx(SMALL.noise / np.sqrt(in_pupil), rel=0.08)
+
+
+@pytest.mark.parametrize("prior", ["tv", "wavelet"])
+def test_tiles_are_planned_with_the_estimate_that_would_refuse_the_frame(prior, monkeypatch):
+    asked, settings = [], Settings(device="cpu", prior=prior)
+    for module in _wide, loop:
+        monkeypatch.setattr(module, "needed_bytes", lambda *a: asked.append(a) or np.inf)
+    _wide.plan_tiles(stack := strip()[1], settings, RunOptions(), {})
+    with pytest.raises(InputError, match="GB are free"):
+        loop.solve(measured_problem(stack, settings))
+    assert asked[0] == asked[-1]
 
 
 def test_one_background_is_found_for_the_whole_frame():
