@@ -31,6 +31,8 @@ _BUDGET = 0.01
 # An item that was begun so often without an end may be what kills the process. It goes last.
 _SUSPECT = 2
 _WAIT_SECONDS = 0.2
+# A volume that leaves this share of its data unexplained is no start for another.
+_MOSTLY_NOISE = 0.5
 
 
 def reconstruct_series(
@@ -145,7 +147,8 @@ class _Series:
                 raise InputError("the run diverged; its steps are too long")
             record: Record = record_of(result) | {"checksum": digest}
             record["warnings"] += self._store.put(item, result)
-            self._latest = item, result
+            if _teaches(record):
+                self._latest = item, result
         except Exception as error:  # Whatever one item does, the others are to go on.
             if was and is_finished(was):
                 self._store.clear(item)
@@ -175,7 +178,7 @@ class _Series:
         for other in filter(None, [*near, *others[::-1]]):
             if other is latest:
                 break
-            if self.ledger.has_result(other):
+            if self.ledger.has_result(other) and _teaches(self.ledger.records[other.name]):
                 with suppress(InputError):
                     return read_result(self.ledger.folder(other))
         return result
@@ -190,6 +193,11 @@ class _Series:
         if failed := sum(not is_finished(record) for record in records):
             self._bar.set_postfix_str(f"{failed} failed", refresh=False)
         self._bar.update(len(records) - self._bar.n)
+
+
+def _teaches(record: Record) -> bool:
+    """A frame that its cell has left holds only noise, and so does its calibration."""
+    return bool(record["misfit"] < _MOSTLY_NOISE)
 
 
 def _cause(error: Exception) -> str:

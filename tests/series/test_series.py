@@ -126,6 +126,14 @@ def test_a_later_start_does_only_what_is_new_mended_or_changed(tmp_path, solved)
     assert np.isnan(volumes(out / "series.ome.zarr")[0][3]).all()
 
 
+def test_a_frame_that_its_cell_has_left_is_no_start(tmp_path):
+    pattern, stack = film(tmp_path / "rods", [0, 2]), ROD.stack()
+    noise = 0.03 * np.random.default_rng(0).normal(size=(*stack.field.shape, 2)) @ [1, 1j]
+    write_fields(tmp_path / "rods" / "t1.h5", dataclasses.replace(stack, field=1 + noise))
+    rows = reconstruct_series(pattern, output=tmp_path / "out", **QUICK)
+    assert [row["start"][:8] for row in rows[1:]] == ["not used", "used"]
+
+
 def test_an_interrupted_series_ends_as_an_unbroken_one(tmp_path, solved):
     pattern, options = film(tmp_path / "rods", range(3)), QUICK | {"max_passes": 3}
 
