@@ -38,7 +38,7 @@ def flattened(
     reached = covered(flat.imag)
     # A border that runs along the top of a neighbouring cell looks empty, and lies too high.
     sunken = -np.median(np.quantile(flat.imag.reshape(len(flat), -1), 0.1, axis=1))
-    if (reached or sunken > _FRINGES * flat.imag.std()) and (medium := _medium_light(logs)):
+    if (reached or sunken > _FRINGES * flat.imag.std()) and (medium := medium_light(logs)):
         other, bare = without(medium)
         # The lowest phase lies in the troughs of the fringes, so the border is kept if it agrees.
         if np.linalg.norm(bare - flat) > _FRINGES * np.linalg.norm(bare):
@@ -60,13 +60,13 @@ def border_light(logs: np.ndarray, axes: str) -> dict[str, np.ndarray]:
     values = logs[:, edge]
     weights = np.ones(values.shape)
     for _ in range(_REWEIGHTINGS):
-        plane, left = _plane(values.imag, edge, weights)
+        plane, left = fit_plane(values.imag, edge, weights)
         scale = 3 * np.median(np.abs(left), axis=1, keepdims=True) + 1e-9
         weights = 1 / (1 + (left / scale) ** 2)
     return plane | {"gain": np.median(values.real, axis=1)}
 
 
-def _medium_light(logs: np.ndarray) -> dict[str, np.ndarray] | None:
+def medium_light(logs: np.ndarray) -> dict[str, np.ndarray] | None:
     """Return the background of frames that show the bare medium anywhere, or else ``None``.
 
     The medium is a plane that the rest of the phase rises from.
@@ -76,7 +76,7 @@ def _medium_light(logs: np.ndarray) -> dict[str, np.ndarray] | None:
     values = smooth[:, some]
     medium = np.ones(values.shape, bool)
     for step in range(2 * _REWEIGHTINGS):
-        plane, left = _plane(values.imag, some, medium + 1e-9)
+        plane, left = fit_plane(values.imag, some, medium + 1e-9)
         rank = left if step < _REWEIGHTINGS else np.abs(left)
         limit = np.quantile(rank, _MEDIUM, axis=1, keepdims=True)
         medium = rank <= limit
@@ -87,7 +87,7 @@ def _medium_light(logs: np.ndarray) -> dict[str, np.ndarray] | None:
     return plane | {"gain": (values.real * medium).sum(1) / medium.sum(1)}
 
 
-def _plane(
+def fit_plane(
     phase: np.ndarray, pixels: np.ndarray, weights: np.ndarray
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Return each frame's plane through the ``phase`` at the marked ``pixels``, and the rest."""

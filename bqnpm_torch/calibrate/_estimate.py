@@ -94,6 +94,11 @@ class CoarseEstimate:
         return 1j * logs.imag if self.recording.stack.phase_only else logs
 
     @property
+    def error(self) -> float:
+        """The residual's weighted norm. Unlike ``misfit``, a false background does not lower it."""
+        return self.misfit * math.sqrt(self._energy)
+
+    @property
     def refocused_m(self) -> float:
         """How far the focus has moved since the fields were last refocused."""
         recording = self.recording

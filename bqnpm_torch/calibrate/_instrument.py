@@ -9,15 +9,15 @@ import numpy as np
 import torch
 
 from bqnpm_torch.calibrate import _frames
-from bqnpm_torch.calibrate._border import border_level, centroid_shifts, covered, flattened
+from bqnpm_torch.calibrate._border import border_level, centroid_shifts, covered
 from bqnpm_torch.calibrate._estimate import CoarseEstimate
 from bqnpm_torch.calibrate._faults import LIGHT, SHIFTS, Fault, possible_faults, translations
 from bqnpm_torch.calibrate._focus import flattest_focus
 from bqnpm_torch.calibrate._outliers import distrust_outliers, find_spots, outlying_views
 from bqnpm_torch.calibrate._pupil import find_pupil
 from bqnpm_torch.calibrate._recording import Recording
-from bqnpm_torch.calibrate._scale import bin_images, coarse_grid
-from bqnpm_torch.errors import InputError
+from bqnpm_torch.calibrate._scale import coarse_grid
+from bqnpm_torch.calibrate._screening import LEAST_BACKGROUND, leave_out, matters, screened
 from bqnpm_torch.instrument._parameters import BACKGROUND
 
 _log = logging.getLogger(__name__)
@@ -27,7 +27,7 @@ _COARSE_VOXELS = {2: 72**2, 3: 32**3}
 _WIDER = 1.5
 # A fault is corrected if it explains this share of the data's norm, beyond so many times what
 # noise would. Less costs the volume next to nothing, and may be the estimate's own error.
-_LEAST_OFFSETS, _LEAST_FAULT, _BEYOND_NOISE = 0.02, 0.01, 3.0
+_LEAST_FAULT, _BEYOND_NOISE = 0.01, 3.0
 # A volume stretched along z hides nearly all of an error in the cone's angle. So it needs to
 # explain little, and is believed only where the estimate fits well.
 _LEAST_CONE, _FIT_FOR_CONE = 0.003, 0.03
@@ -41,6 +41,9 @@ _MOST_MASKINGS = 3
 _TROUBLED = 0.06
 # A first guess replaces what is stated if it leaves less than this share of the misfit.
 _BETTER = 0.8
+# A wedge of sample imitates any background. So the plane through the frames' borders, which leaves
+# the least sample, is taken unless it fits this many times worse than another guess.
+_AS_GOOD = 1.1
 # No objective that forms an image is worse, in radians rms. More stands in for wrong angles.
 _MOST_ABERRATION = 1.2
 
@@ -77,42 +80,41 @@ class Calibration:
         estimate: With the corrected recording and a coarse volume.
         precision: Of each view in use.
         left_out: The reason, by the view's place in the stack.
+        guessed: Whether a background was corrected although the frames show no bare medium.
     """
 
     estimate: CoarseEstimate
     faults: list[Fault]
     precision: np.ndarray
     left_out: dict[int, str]
+    guessed: bool
 
 
 @torch.no_grad()
 def calibrate(recording: Recording, scope: Scope) -> Calibration:
-    left_out: dict[int, str] = {}
-    if "frames" in scope.faults:
-        dark = _frames.dark_frames(recording.stack.field)[recording.views]
-        recording = _without_hot_pixels(_leave(recording, dark, "dark", left_out))
-    logs, binning = _binned_logs(recording)
-    plane, flat, filled = flattened(recording, logs, binning)
-    if "frames" in scope.faults and (empty := _frames.empty_frames(flat)).any():
-        recording = _leave(recording, empty, "empty", left_out)
-        plane, logs, flat = plane.only(np.flatnonzero(~empty)), logs[~empty], flat[~empty]
+    recording, left_out, logs, _, plane, flat, filled = screened(
+        recording, "frames" in scope.faults
+    )
     _frames.check_sign(
         recording.stack, flat if "offsets" in scope.faults else logs, scope.lowest_index
     )
     touches = covered(flat.imag)
     guesses = [first := recording]
-    if "offsets" in scope.faults and _norm(logs - flat) > _LEAST_OFFSETS * _norm(flat):
+    if "offsets" in scope.faults and matters(logs - flat, flat):
         guesses = [recording, recording.plus(border_level(logs)), plane] if filled else [plane]
     precision = _frames.precision(guesses[-1].fields())
     estimates = [first_estimate(guess, scope, precision, touches) for guess in guesses]
-    estimate = _best(estimates)
+    estimate = estimates[-1]
+    if len(estimates) > 1 and estimate.error > _AS_GOOD * min(other.error for other in estimates):
+        estimate = _best(estimates[:-1])
     guess = guesses[estimates.index(estimate)]
+    guessed = guess is not first and guess is not plane
     if len(estimates) > 1 and estimate is estimates[0]:  # The background looks like the sample.
         scope = _without(scope, LIGHT)
     faults = _refine(estimate, scope)
     if "frames" in scope.faults and (outlying := outlying_views(estimate)).any():
         precision = precision[~outlying]
-        recording = _leave(guess, outlying, "unlike the others", left_out)
+        recording = leave_out(guess, outlying, "unlike the others", left_out)
         estimate = first_estimate(recording, scope, precision, touches)
         faults = _refine(estimate, scope)
     # Under a scanned beam the start looks again, so only a sign of trouble calls for a look here.
@@ -130,13 +132,13 @@ def calibrate(recording: Recording, scope: Scope) -> Calibration:
         level = border_level(logs)
         plain = "offsets" in scope.faults and np.abs(level["offset"]).mean() > _PLAIN_OFFSET
         background = level if filled else plane.microscope.values(BACKGROUND)
-        guess = first.plus(background) if plain else first
+        guess, guessed = (first.plus(background), filled) if plain else (first, False)
         scope = replace(scope, faults={"frames", "spots", "focus", "axis"} & {*scope.faults})
         precision = _frames.precision(guess.fields())
         left_out = {view: why for view, why in left_out.items() if view not in guess.views}
         estimate = first_estimate(guess, scope, precision, touches)
         faults = _refine(estimate, scope)
-    return Calibration(estimate, faults, precision, left_out)
+    return Calibration(estimate, faults, precision, left_out, guessed)
 
 
 def first_estimate(
@@ -180,7 +182,7 @@ def first_estimate(
 
 def _best(estimates: list[CoarseEstimate]) -> CoarseEstimate:
     """Return the first, unless another fits far better."""
-    return min(estimates, key=lambda e: e.misfit * (_BETTER if e is estimates[0] else 1))
+    return min(estimates, key=lambda e: e.error * (_BETTER if e is estimates[0] else 1))
 
 
 def _refine(estimate: CoarseEstimate, scope: Scope) -> list[Fault]:
@@ -241,7 +243,7 @@ def _significant(estimate: CoarseEstimate, faults: list[Fault], doubt: float = 0
             tried[i : i + 2] = pair
     for fault in tried:
         rest = _but(faults, fault)
-        least = max(doubt, _LEAST_OFFSETS if fault.name == "offsets" else _LEAST_FAULT)
+        least = max(doubt, LEAST_BACKGROUND if fault.name == "offsets" else _LEAST_FAULT)
         if fault.name == "cone":
             least = _LEAST_CONE if doubt < _FIT_FOR_CONE else math.inf
         chance = noise * (fault.matrix(count).shape[1] + 3)
@@ -269,31 +271,9 @@ def _absorbs(estimate: CoarseEstimate) -> bool:
     return share > _LEAST_ABSORPTION + chance
 
 
-def _binned_logs(recording: Recording) -> tuple[np.ndarray, float]:
-    binning = max(1.0, max(recording.pixels) / 128)
-    shape = recording.microscope.binned(binning)
-    return bin_images(recording.logs(False)[0], shape, binning), binning
-
-
-def _without_hot_pixels(recording: Recording) -> Recording:
-    hot = np.stack([_frames.hot_pixels(frame) for frame in recording.stack.field])
-    return recording.masked(~hot) if hot.any() else recording
-
-
-def _leave(recording: Recording, bad: np.ndarray, why: str, left_out: dict[int, str]) -> Recording:
-    if bad.all():
-        raise InputError("no view shows a scattered field; are these background images?")
-    left_out |= dict.fromkeys(recording.views[bad].tolist(), why)
-    return recording.only(np.flatnonzero(~bad))
-
-
 def _teaches(recording: Recording, scope: Scope) -> np.ndarray:
     return 1.0 - np.isin(recording.views, scope.withheld)
 
 
 def _without(scope: Scope, names: Collection[str]) -> Scope:
     return replace(scope, faults={name for name in scope.faults if name not in names})
-
-
-def _norm(values: np.ndarray) -> float:
-    return float(np.linalg.norm(values))

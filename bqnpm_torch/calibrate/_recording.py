@@ -155,7 +155,7 @@ class Recording:
 
     def fields(self) -> np.ndarray:
         """Return ``u / u_in``, cleared of all that is not to be trusted."""
-        return np.concatenate([part._fields() for part in self._parts()])
+        return np.concatenate([part._fields() for part in self.parts()])
 
     def logs(self, refocus: bool = True) -> tuple[np.ndarray, float]:
         """Return the unwrapped ``log(u / u_in)``, and the distance of its plane behind the centre.
@@ -165,10 +165,11 @@ class Recording:
         """
         refocus = refocus and self.microscope.optics.detector.refocuses
         distance_m = self.microscope.focus_m if refocus else 0.0
-        logs = [complex_phase(part._fields(refocus)) for part in self._parts()]
+        logs = [complex_phase(part._fields(refocus)) for part in self.parts()]
         return np.concatenate(logs), self.microscope.focus_m - distance_m
 
-    def _parts(self) -> Iterator[Self]:
+    def parts(self) -> Iterator[Self]:
+        """Yield so few views at a time that their copies take little memory."""
         step = max(1, _PIXELS_AT_ONCE // math.prod(self.pixels))
         for start in range(0, len(self.views), step):
             yield self.only(np.arange(start, min(start + step, len(self.views))))

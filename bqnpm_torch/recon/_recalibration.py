@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from bqnpm_torch.calibrate import _frames, _instrument
-from bqnpm_torch.calibrate._border import _medium_light, border_light, covered, unbinned
+from bqnpm_torch.calibrate import _frames
+from bqnpm_torch.calibrate._border import border_light, covered, medium_light, unbinned
 from bqnpm_torch.calibrate._instrument import Scope
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.calibrate._report import describe
+from bqnpm_torch.calibrate._screening import binned_logs, matters, screened, without_hot_pixels
 from bqnpm_torch.instrument._parameters import BACKGROUND
 from bqnpm_torch.recon._earlier import Earlier
 from bqnpm_torch.recon._state import State
@@ -25,8 +26,8 @@ def calibration_marks(state: State) -> dict[str, Any]:
     if (valid := recording.valid) is not None:  # Only a spot in every frame is there to stay.
         stated = True if recording.stack.mask is None else recording.stack.mask.any(0)
         dust = np.flatnonzero(~valid.any(0) & stated).tolist()
-    logs, binning = _instrument._binned_logs(recording)
-    lights = {"border": border_light(logs, recording.axes), "medium": _medium_light(logs)}
+    logs, binning = binned_logs(recording)
+    lights = {"border": border_light(logs, recording.axes), "medium": medium_light(logs)}
     feigned = {
         way: light and {name: values.tolist() for name, values in unbinned(light, binning).items()}
         for way, light in lights.items()
@@ -42,32 +43,24 @@ def recalibrated(stated: Recording, scope: Scope, earlier: Earlier) -> State | s
     values, marks = earlier.parameters(), earlier["marks"]
     was_lit = [name for name in BACKGROUND if values[name].any()]
     recording = stated.but(values=values | dict.fromkeys(BACKGROUND, 0.0))
-    left_out: dict[int, str] = {}
-    if "frames" in scope.faults:
-        recording = _instrument._without_hot_pixels(recording)
+    cleans = "frames" in scope.faults
     if earlier.binding:
+        recording = without_hot_pixels(recording) if cleans else recording
         return _state(recording.only(np.array(marks["views"])), earlier, {})
     if marks["dust"]:
         valid = np.ones(stated.stack.field.shape, bool)
         valid.reshape(len(valid), -1)[:, marks["dust"]] = False
         recording = recording.masked(valid)
-    if "frames" in scope.faults:
-        dark = _frames.dark_frames(recording.stack.field)[recording.views]
-        recording = _instrument._leave(recording, dark, "dark", left_out)
-
-    logs, binning = _instrument._binned_logs(recording)
-    light = unbinned(border_light(logs, recording.axes), binning)
-    flat = logs - recording.plus(light).microscope.background(binning)
-    if "frames" in scope.faults and (empty := _frames.empty_frames(flat)).any():
-        recording, logs = _instrument._leave(recording, empty, "empty", left_out), logs[~empty]
-        light = {name: array[~empty] for name, array in light.items()}
+    recording, left_out, logs, binning, *_ = screened(recording, cleans)
     if recording.views.tolist() != marks["views"]:
         return "other views are to be left out"
     if "offsets" not in scope.faults:
         return _state(recording, earlier, left_out)
 
+    light = unbinned(border_light(logs, recording.axes), binning)
+    flat = logs - recording.plus(light).microscope.background(binning)
     feigned, is_sure = marks["feigned"]["border"], not covered(flat.imag)
-    if not is_sure and marks["feigned"].get("medium") and (bare := _medium_light(logs)):
+    if not is_sure and marks["feigned"].get("medium") and (bare := medium_light(logs)):
         light, feigned, is_sure = unbinned(bare, binning), marks["feigned"]["medium"], True
     light = {name: array - feigned[name] for name, array in light.items()}
     if was_lit and not is_sure:
@@ -76,8 +69,8 @@ def recalibrated(stated: Recording, scope: Scope, earlier: Earlier) -> State | s
     # Of the rest, the volume could take up what all views share, and only that would go unseen.
     rest = {name: array.mean(0) for name, array in light.items() if name not in was_lit}
     known = recording.microscope.background(binning)
-    size = np.linalg.norm(recording.plus(rest).microscope.background(binning) - known)
-    if is_sure and size > _instrument._LEAST_OFFSETS * np.linalg.norm(logs - known):
+    more = recording.plus(rest).microscope.background(binning) - known
+    if is_sure and matters(more, logs - known):
         return "the background has changed"
     return _state(recording, earlier, left_out)
 

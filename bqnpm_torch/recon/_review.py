@@ -113,6 +113,12 @@ def field_findings(
     if status != "interrupted":
         unexplained = excess(level, noise_level)
         said += (_cut_off if recording.microscope.rotates else _too_deep)(state, x, grid)
+        if state.marks.get("guessed"):
+            said.append(
+                "the frames show no bare medium, so their background phase is a guess, and the "
+                "index and the dry mass may be wrong; record wider frames, or set calibrate=false "
+                "if the background was right"
+            )
         said += _strays(recording, state, used, misfits)
         cause = None
         suspect = unexplained > _SUSPECT and not state.marks.get("sound")

@@ -218,6 +218,8 @@ class Start:
 
     def _result(self, left: Residual) -> State:
         model = self._model
+        marks: dict[str, object] = {"strength": self._strength, "noise": left.noise}
+        marks |= {"feet_m": self._feet_m, "settled": self._settled}
         return self._state.but(
             level=model.level,
             volume=left.x,
@@ -225,6 +227,5 @@ class Start:
             weight=weight_for(model, left, self._strength) / left.energy,
             misfit=left.misfit,
             excess=left.excess,
-            marks={"strength": self._strength, "noise": left.noise, "feet_m": self._feet_m}
-            | {"settled": self._settled},
+            marks=self._state.marks | marks,
         )

@@ -6,11 +6,10 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from bqnpm_torch.calibrate import _instrument
-from bqnpm_torch.calibrate._border import _medium_light, _plane, border_light, unbinned
+from bqnpm_torch.calibrate._border import border_light, fit_plane, medium_light, unbinned
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.calibrate._report import curves
-from bqnpm_torch.calibrate._scale import bin_images
+from bqnpm_torch.calibrate._screening import binned_logs, matters
 from bqnpm_torch.data import FieldStack
 
 # The images are binned to about so many pixels a side.
@@ -23,20 +22,16 @@ _LEAST_BARE = 0.05
 def flattened(stack: FieldStack) -> tuple[FieldStack, dict[str, list]]:
     """Divide each view by the plane that its bare medium shows, if that matters, and report it."""
     recording = Recording.of(stack, torch.float32, "cpu")
-    binning = max(1.0, max(recording.pixels) / _SIDE)
-    shape, views = recording.microscope.binned(binning), recording.views[:, None]
-    logs = np.concatenate(
-        [bin_images(recording.only(view).logs(False)[0], shape, binning) for view in views]
-    )
-    light = _medium_light(logs) or border_light(logs, recording.axes)
+    logs, binning = binned_logs(recording, _SIDE)
+    light = medium_light(logs) or border_light(logs, recording.axes)
     lit = recording.plus(unbinned(light, binning))
     if rest := _beside_the_sample(logs - lit.microscope.background(binning), binning):
         lit = lit.plus(unbinned(rest, binning))
     background = lit.microscope.background(binning)
-    if np.linalg.norm(background) < _instrument._LEAST_OFFSETS * np.linalg.norm(logs - background):
+    if not matters(background, logs - background):
         return stack, {}
     field = np.empty_like(stack.field)
-    for view in views:
+    for view in recording.views[:, None]:
         field[view] = lit.only(view).fields()
     return dataclasses.replace(stack, field=field), curves(lit)
 
@@ -49,4 +44,4 @@ def _beside_the_sample(logs: np.ndarray, binning: float) -> dict[str, np.ndarray
     if bare.mean() < _LEAST_BARE:
         return None
     values = logs[:, bare]
-    return _plane(values.imag, bare, np.ones(values.shape))[0] | {"gain": values.real.mean(1)}
+    return fit_plane(values.imag, bare, np.ones(values.shape))[0] | {"gain": values.real.mean(1)}

@@ -9,7 +9,7 @@ import pytest
 import tifffile
 
 from benchmarks.beads import Bead
-from benchmarks.instrument import faulty
+from benchmarks.instrument import faulty, spoiled
 from bqnpm_torch.errors import DataWarning, InputError
 from bqnpm_torch.recon import read_result, reconstruct
 
@@ -66,11 +66,21 @@ def test_faults_are_mended_without_a_warning(name, faults):
     assert result.summary["warnings"] == []
 
 
-def test_one_ramp_in_all_frames_is_mended_where_the_sample_reaches_the_border():
-    bead = _SPHERE.but(pixels=30, n_views=12, cone_deg=45)
-    clean, ramped = (run(faulty(bead, ramp=ramp)) for ramp in (0, 0.5))
-    assert bead.error(ramped) < 1.1 * bead.error(clean)
-    assert ramped.summary["warnings"] == []
+@pytest.mark.parametrize("faults", [{"ramp": 0.5}, {"offset": 0.5}, LIGHT])
+def test_a_background_is_not_taken_for_sample_where_that_reaches_the_border(faults):
+    cell = Bead(((1.2, 1.36),), (0.0, 0.0, -0.8), pixels=40, cone_deg=40, n_views=12)
+    neighbour = cell.but(layers=((1.5, 1.36),), centre=(0.0, 0.0, 3.0))
+    result = run(spoiled(cell.stack(field=cell.fields() * neighbour.fields()), **faults))
+    grid = result.refractive_index.shape, result.voxel_size_m
+    truth = cell.truth(*grid).real + neighbour.truth(*grid).real - 2 * cell.medium
+    assert (result.refractive_index - cell.medium).sum() == pytest.approx(truth.sum(), rel=0.05)
+    assert result.summary["warnings"] == []
+
+
+def test_a_background_that_had_to_be_guessed_is_named():
+    bead = Bead(pixels=44, cone_deg=50)
+    assert run(bead.stack()).summary["warnings"] == []
+    assert "background phase is a guess" in run(faulty(bead, ramp=0.5)).summary["warnings"][0]
 
 
 def test_a_neighbour_that_the_frame_cuts_is_not_taken_for_the_background():
