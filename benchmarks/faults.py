@@ -1,6 +1,6 @@
 """Contrast errors under an instrument's faults, without calibration and with it.
 
-    python -m benchmarks.faults [exact 3d mixes fdtd hl60] [--folder FOLDER] [--without]
+    python -m benchmarks.faults [exact 3d fdtd hl60] [--folder FOLDER] [--without]
 
 ``FOLDER`` holds the archives that ``odtbrain_data.py`` names. "Without" is ``calibrate=false
 absorption=false refine_focus=false``; a star marks a run that warns. Each part takes a few minutes.
@@ -14,7 +14,7 @@ from pathlib import Path
 
 from benchmarks._scattering import print_table
 from benchmarks.beads import Bead
-from benchmarks.instrument import faulty, random_mix, spoiled
+from benchmarks.instrument import faulty, spoiled
 from benchmarks.odtbrain_data import load_fdtd_2d, load_fdtd_3d, load_hl60
 from bqnpm_torch.data import FieldStack, select_views
 from bqnpm_torch.errors import DataWarning, InputError
@@ -73,19 +73,6 @@ def exact_rows(turning: Bead, cone_deg: float, without: bool) -> Iterator[list[s
             yield [name, *cells]
 
 
-def mix_rows(count: int) -> Iterator[list[object]]:
-    """Each error is over that without faults."""
-    small = _SPHERE.but(pixels=36, n_views=14)
-    beads = small, small.but(cone_deg=45)
-    clean = [bead.error(reconstruct(bead.stack(), progress=False)) for bead in beads]
-    for seed in range(count):
-        bead = beads[seed % 2]
-        result = reconstruct(faulty(bead, seed, **(mix := random_mix(bead, seed))), progress=False)
-        faults = ", ".join(f"{name} {size:.2g}" for name, size in mix.items())
-        ratio = bead.error(result) / clean[seed % 2]
-        yield [seed, faults, f"{ratio:.2f}", " ".join(result.summary["warnings"])]
-
-
 def fdtd_rows(folder: Path) -> Iterator[list[str]]:
     """The focus is refined in both runs, since the stated one is off."""
     for name, load, step in ("2D, 100 views", load_fdtd_2d, 1), ("3D, 20 views", load_fdtd_3d, 9):
@@ -125,7 +112,6 @@ def main() -> None:
             ["Fault", "3D, rotating", "3D, scanned"],
             exact_rows(_SPHERE, 45, arguments.without),
         ),
-        "mixes": (["Seed", "Faults", "Error", "Warnings"], mix_rows(12)),
         "fdtd": (["FDTD", "Clean", "With faults"], fdtd_rows(arguments.folder)),
         "hl60": (
             ["Calibrated", "Fitted views", "Withheld views", "Focus, µm", "Found", "Seconds"],

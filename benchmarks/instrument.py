@@ -64,17 +64,6 @@ def faulty(bead: Bead, seed: int = 0, **faults: float) -> FieldStack:
     return spoiled(bead.stack(field=field), seed, **rest)
 
 
-def random_mix(bead: Bead, seed: int) -> dict[str, float]:
-    """Return about half of the faults that a run mends, and now and then one that it names."""
-    rng = np.random.default_rng(seed + 3000)
-    sizes = {"offsets": 3, "ramp": 2, "ramps": 0.5, "flicker": 0.1, "jitter": 1, "pupil": 0.4}
-    sizes |= {"hot": 2, "dark": bead.n_views - 1, "absorption": 0.01, "angles": 2}
-    sizes |= {"axis": 2, "drift": 1, "focus": 1} if bead.cone_deg is None else {}
-    mix = {name: size * rng.random() for name, size in sizes.items() if rng.random() < 0.5}
-    mix |= {"dark": int(np.ceil(mix["dark"]))} if "dark" in mix else {}
-    return mix | ({"span": -1} if rng.random() < 0.25 else {})
-
-
 def aberration(rms_rad: float, seed: int, ndim: int) -> dict[str, float]:
     """Return the coefficients of a random mix of the usual aberrations."""
     names = _DISC if ndim == 3 else _LINE

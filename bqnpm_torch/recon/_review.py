@@ -202,7 +202,7 @@ def _too_deep(state: State, x: Tensor, grid: Grid) -> list[str]:
 def _other_causes(state: State, scope: Scope) -> str:
     if "offsets" not in scope.faults:
         return "try calibrate=true"
-    if state.model in ("born", "rytov", "multislice") and state.model_error is None:
+    if state.model in ("born", "rytov", "multislice") and state.marks.get("stated_model"):
         return f"the sample may scatter too strongly for model={state.model}: try model=auto"
     return (
         "no usual mistake accounts for it. See fit.png, and check the wavelength, the pixel size, "

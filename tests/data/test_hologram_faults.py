@@ -72,6 +72,12 @@ def test_a_cell_at_the_border_is_not_taken_for_a_drift(tmp_path, drift):
     assert np.angle(found.mean(axis=0))[medium].std() < 0.03
 
 
+def test_a_cell_at_one_border_does_not_show_at_the_opposite_one(tmp_path):
+    found = read(tmp_path, frames(AT_THE_EDGE), empty()).field.mean(axis=0)
+    for edge in found[0], found[:, 0]:
+        assert np.abs(edge - 1).max() < 0.1
+
+
 def test_backgrounds_are_matched_by_their_carriers(tmp_path):
     holograms, backgrounds = frames(FIELD, drift=(0.4, 0)), empty()
     for order in np.roll(range(7), 1), [3, 1, 6, 0, 2, 5, 4]:

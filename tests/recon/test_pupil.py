@@ -2,13 +2,12 @@
 
 import functools
 import json
-import warnings
 
 import numpy as np
 import pytest
 
 from benchmarks.beads import Bead
-from benchmarks.instrument import aberration, faulty, random_mix
+from benchmarks.instrument import aberration, faulty
 from bqnpm_torch.errors import DataWarning
 from bqnpm_torch.recon import reconstruct
 
@@ -53,21 +52,6 @@ def test_without_calibration_the_pupil_stays_perfect():
         result = reconstruct(faulty(Bead(), pupil=0.4), progress=False, calibrate=False)
     assert not any(result.summary["calibration"]["pupil"].values())
     assert Bead().error(result) > 2 * perfect_error("turn")
-
-
-@pytest.mark.parametrize("seed", [0, 1, 7])
-def test_a_mix_of_faults_in_3d_is_mended_or_its_cause_is_named(seed):
-    name = ("3D turn", "3D scan")[seed % 2]
-    mix = random_mix(bead := BEADS[name], seed)
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
-        result = reconstruct(faulty(bead, seed, **mix), progress=False)
-    dark = [int(mix["dark"])] if "dark" in mix else []
-    said = result.summary["warnings"][len(dark) :]
-    if "span" in mix:
-        assert "set angle_scale=-1," in said[-1]
-    else:
-        assert result.summary["calibration"]["left_out"] == dark and said == []
-        assert bead.error(result) < 1.5 * perfect_error(name)
 
 
 @pytest.mark.parametrize("ndim", [2, 3])

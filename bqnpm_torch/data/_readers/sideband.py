@@ -19,6 +19,8 @@ _FILLING_STEPS, _DAMPING = 40, 3e-3
 # Where more of the pixels are clipped, too little of each fringe is left to fill them in.
 _MOST_CLIPPED = 0.6
 _NEAR_PX, _MARGIN_PX = 7, 32
+# The field at an edge is its mean over so many of the lengths that the objective resolves.
+_EDGE_RESOLUTIONS = 0.5
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,9 @@ class Sideband:
         # The twin is cut off at the image's edges, so it leaks along the axes of the spectrum and
         # into the pupil. It is the field's conjugate: each pass removes the last one's estimate.
         for _ in range(3):
-            field = fft.ifft2(fft.fft2(shifted - field.conj() * twin) * inside)
+            rest = shifted - field.conj() * twin
+            slopes = _slopes(rest, _EDGE_RESOLUTIONS / (2 * self.pupil))
+            field = fft.ifft2(fft.fft2(rest - slopes) * inside) + slopes
         return field
 
     def _unclipped(
@@ -89,6 +93,21 @@ class Sideband:
         return np.where(
             clipped, np.maximum(image, level + modelled(weights).reshape(image.shape)), image
         )
+
+
+def _slopes(field: np.ndarray, sigma: float) -> np.ndarray:
+    """Return the ramps without which a field's opposite edges agree, over about ``sigma`` pixels.
+
+    A Fourier transform joins those edges, and the pupil would spread their step over both.
+    """
+    slopes = np.zeros_like(field)
+    for values, found in (field, slopes), (field.T, slopes.T):
+        depth = min(len(values) // 2, round(3 * sigma) + 1)
+        weights = np.exp(-0.5 * (np.arange(depth, dtype=np.float32) / sigma) ** 2)
+        step = (values[::-1][:depth] - found[::-1][:depth]) - (values[:depth] - found[:depth])
+        step = ndimage.gaussian_filter1d(weights @ step / weights.sum(), sigma)
+        found += np.linspace(-0.5, 0.5, len(values), dtype=np.float32)[:, None] * step
+    return slopes
 
 
 def _about_clusters(clipped: np.ndarray) -> tuple[slice, ...]:
