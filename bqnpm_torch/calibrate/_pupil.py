@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bqnpm_torch._zernike import mode_names, modes, primary
+from bqnpm_torch._zernike import modes, primary
 from bqnpm_torch.calibrate._border import border_level
 from bqnpm_torch.calibrate._estimate import CoarseEstimate
 from bqnpm_torch.calibrate._noise import typical_power
@@ -112,7 +112,10 @@ def pupil_change(
     """
     contrast = cmath.exp(1j * math.atan(sample.extinction))
     rows, voxel_m = _rows(microscope, camera, views, data / contrast), camera.grid.voxel_size_m
-    cleared = {"pupil": -microscope["pupil"]} if microscope["pupil"].any() else {}
+    # Hidden modes take up the model's error here, and show nothing else. They stay as they are.
+    hidden = microscope.optics.hidden_modes
+    before = np.where(hidden, 0, microscope["pupil"])
+    cleared = {"pupil": -before} if before.any() else {}
     if not len(rows.y):
         return cleared
     inverse = _precision(rows, sample.reach_m / voxel_m, sample.extinction, microscope.rotates)
@@ -128,15 +131,11 @@ def pupil_change(
     slopes = (rows.lateral * signs[..., 0] * (camera.pixel_size_m / voxel_m)).float()
     slopes = slopes if shifts else slopes[..., :0]
     # The known aberration is put back into the data, so that it too has to earn its place.
-    known = torch.tensor([*[0.0] * refocus, *microscope["pupil"] / sizes], device="cpu")
+    known = torch.tensor([*[0.0] * refocus, *before / sizes], device="cpu")
     y = rows.y * cis(phases @ known.float())
     found, cost = _descend(y, inverse, phases, slopes, known)
     focus, pupil = found[: int(refocus)].numpy(), found[int(refocus) :].numpy() * sizes
-    if (
-        microscope.optics.at_edge
-    ):  # The round modes then take up the model's error, and show nothing else.
-        spherical = ["spherical" in name for name in mode_names(len(microscope.axes))]
-        pupil = np.where(spherical, microscope["pupil"], pupil)
+    pupil[hidden] = 0
     _log.debug("pupil: %s leaves %.0f", pupil.round(3), cost)
     if np.linalg.norm(pupil) < _LEAST_RAD:
         return cleared
@@ -145,7 +144,7 @@ def pupil_change(
     if perfect < (1 + _LEAST_GAIN) * cost + 3 * len(pupil):
         return cleared
     focus_m = focus.sum() * camera.wavelength_m / camera.medium_index
-    return {"pupil": pupil - microscope["pupil"], "focus": focus_m}
+    return {"pupil": pupil - before, "focus": focus_m}
 
 
 def _rows(microscope: Microscope, camera: Camera, views: Tensor, data: Tensor) -> _Rows:

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from bqnpm_torch._zernike import mode_names
 from bqnpm_torch.data import FieldStack
 from bqnpm_torch.instrument._detectors import Field, detector_of
 
@@ -55,6 +56,13 @@ class Optics:
         # No camera can be wider than the steepest wave that is modelled.
         modelled = self.na is not None and self.sine == self.na / self.medium_index
         return modelled and bool(steepest > _NEAR_EDGE * self.sine)
+
+    @property
+    def hidden_modes(self) -> np.ndarray:
+        """Mark the pupil's modes that beams from its edge turn into a mere filter along z."""
+        names = mode_names(len(self.pixels))
+        ring = self.at_edge and len(self.pixels) == 2  # A scan along a line takes in all angles.
+        return np.array([ring and "spherical" in name for name in names])
 
     @property
     def least_period(self) -> float:

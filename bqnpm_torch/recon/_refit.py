@@ -1,5 +1,6 @@
 """The pupil, fitted to data that are rid of Rytov's error and filled in beyond the frame."""
 
+import itertools
 import logging
 import math
 from collections.abc import Callable, Iterator
@@ -8,7 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bqnpm_torch._zernike import primary
 from bqnpm_torch.calibrate._pupil import MOST_VIEWS, Sample, extinction_of, pupil_change
+from bqnpm_torch.physics._numerics.tensors import cis
 from bqnpm_torch.prox._tensors import as_real
 from bqnpm_torch.recon._linear import LinearFit, LinearModel, Residual
 
@@ -23,6 +26,7 @@ _STIFFNESS = 2.0
 _SETTLED_RAD, _FARTHEST_RAD = 0.006, 0.4
 # So many of the data stand for all in the modes' inner products.
 _MOST_DATA = 1 << 18
+_TRIAL_RAD = 0.15
 
 
 def refitted_pupil(model: LinearModel, left: Residual) -> np.ndarray | None:
@@ -49,9 +53,10 @@ def refined_pupil(
     """
     microscope, gram, last = model.recording.microscope, None, np.inf
     pupil, views = microscope["pupil"], torch.arange(len(data), device=data.device)
+    seen, step = ~microscope.optics.hidden_modes, np.zeros_like(pupil)
 
     def phases() -> Iterator[Tensor]:
-        return microscope.aberration().phases(model.camera, views)
+        return itertools.compress(microscope.aberration().phases(model.camera, views), seen)
 
     for _ in range(_MOST_ROUNDS):
         descend(data)
@@ -60,17 +65,38 @@ def refined_pupil(
             gram = _gram(model, (1j * phase * predicted for phase in phases()))
         turn = (model.weighted(predicted).conj() * model.weighted(data)).imag
         pull = np.array([float((turn * phase).sum()) for phase in phases()])
-        step = np.linalg.lstsq(gram, pull)[0]
+        step[seen] = np.linalg.lstsq(gram, pull)[0]
+        gain = step[seen] @ pull
         _log.debug("pupil: a step to %s", (pupil + step).round(3))
-        if not step @ pull < last or math.dist(pupil + step, microscope["pupil"]) > _FARTHEST_RAD:
+        if not gain < last or math.dist(pupil + step, microscope["pupil"]) > _FARTHEST_RAD:
             break
-        last, pupil = step @ pull, pupil + step
+        last, pupil = gain, pupil + step
         change = microscope.but(values={"pupil": -step}).aberration()(model.camera, views)
         data = data * change
         fit.x = fit.x + _imitation(model, predicted * (change - 1))[0]
         if np.linalg.norm(step) < _SETTLED_RAD:
             break
     return pupil
+
+
+def spherical_step(model: LinearModel, data: Tensor, cost: Callable[[Tensor], float]) -> np.ndarray:
+    """Return what adds to the pupil where spherical aberration is a hidden mode.
+
+    A volume with ripples along z then explains it in full. Only the prior and the bound object to
+    those, so the whole ``cost`` of some data is compared. The sample is held in place by a defocus.
+    """
+    camera, microscope = model.camera, model.recording.microscope
+    views, mode = torch.arange(len(data), device=data.device), primary(len(microscope.axes)) - 1
+    phase = next(itertools.islice(microscope.aberration().phases(camera, views), mode, None))
+    defocus = camera._transfer(camera._pupil(views), views)[..., 0].view_as(phase)
+    weighted = model.weighted(data).abs().square() * defocus
+    phase = phase - defocus * ((weighted * phase).sum() / (weighted * defocus).sum())
+    less, same, more = (cost(data * cis(-_TRIAL_RAD * side * phase)) for side in (-1, 0, 1))
+    step = np.zeros_like(microscope["pupil"])
+    # The vertex of the parabola, within twice the trials' reach.
+    step[mode] = (less - more) / (max(2 * (less - 2 * same + more), abs(less - more) / 2) or 1.0)
+    _log.debug("spherical aberration: a step of %.3f", _TRIAL_RAD * step[mode])
+    return _TRIAL_RAD * step
 
 
 def _imitation(model: LinearModel, effect: Tensor) -> tuple[Tensor, Tensor]:

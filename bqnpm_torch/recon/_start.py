@@ -19,8 +19,8 @@ from bqnpm_torch.recon._extent import (
     within,
 )
 from bqnpm_torch.recon._level import Level, resample
-from bqnpm_torch.recon._linear import LinearFit, LinearModel, Residual
-from bqnpm_torch.recon._refit import refined_pupil, refitted_pupil
+from bqnpm_torch.recon._linear import LinearFit, LinearModel, Residual, variation
+from bqnpm_torch.recon._refit import refined_pupil, refitted_pupil, spherical_step
 from bqnpm_torch.recon._state import State
 from bqnpm_torch.recon._weight import STRENGTHS, judged_strength, linear_term, weight_for
 
@@ -36,6 +36,8 @@ _WORSE = 1.05
 _SURE = 2.0
 # As shares of the contrast: the least extinction that is reconstructed, and that which is plain.
 _LEAST_EXTINCTION, _PLAIN = 0.015, 0.1
+# In radians: the least spherical aberration that is believed, and the least of each further step.
+_LEAST_SPHERICAL = 0.08, 0.02, 0.02
 
 
 @dataclass(frozen=True)
@@ -75,11 +77,13 @@ class Start:
         self._lowest_index, x = scope.lowest_index, state.volume
         # Rytov's model takes the light that a cell's organelles scatter away for absorption.
         self._in_doubt = scope.absorbing is None and x.is_complex()
-        self._in_doubt = self._in_doubt and bool(x.imag.sum() < _PLAIN * x.real.abs().sum())
+        if not state.recording.microscope.optics.at_edge:  # That edge cuts off far more.
+            self._in_doubt = self._in_doubt and bool(x.imag.sum() < _PLAIN * x.real.abs().sum())
         self._absorbs = x.is_complex() and not self._in_doubt
         fitted = np.setdiff1d(state.views, scope.withheld)
         self._recording, self._precision = state.recording.only(fitted), state.precision[fitted]
         self._planes, self._fits_pupil = layout.z_range_m, scope.fits_pupil(state.recording)
+        self._least_spherical = iter(_LEAST_SPHERICAL)
         self._period: tuple[int, ...] | None = None
         self._strength, self._settled = STRENGTHS[layout.grid.ndim], False
 
@@ -119,8 +123,9 @@ class Start:
         """Go on from :meth:`linear`."""
         first = self._correct(_EARLY)
         left = self._model.residual(self._fit.x)
-        if self._in_doubt and self._model.extinction(left) > _LEAST_EXTINCTION:
-            self._absorbs, self._in_doubt = True, False
+        in_doubt = self._in_doubt and not self._absorbs
+        if in_doubt and self._model.extinction(left) > _LEAST_EXTINCTION:
+            self._absorbs = True
             self.linear()
             return self.corrected()
         if not left.noise < _WORSE * first.noise:  # The sample scatters too strongly for this.
@@ -132,6 +137,11 @@ class Start:
             if (state := self._result(left)).rough:
                 return state
         self._correct(1.0, left)
+        if self._finds_spherical():
+            # It has moved the sample along z, and may have passed for absorption.
+            self._absorbs = self._absorbs and not self._in_doubt
+            self.linear()
+            return self.corrected()
         if self._fits_pupil and self._recording.microscope["pupil"].any():
             self._correct(1.0)  # What is left of Rytov's error would pass for a spherical mode.
             self._behind(refined_pupil(self._model, self._fit, self._data, self._descend))
@@ -176,6 +186,24 @@ class Start:
             return left
         self._behind(pupil)
         return self._model.residual(left.x)
+
+    def _finds_spherical(self) -> bool:
+        least_rad = next(self._least_spherical, None)
+        hidden = self._recording.microscope.optics.hidden_modes.any()
+        if not (least_rad and self._fits_pupil and hidden):
+            return False
+        model, weight, faces = self._model, self._weight, self._faces(self._fit, self._weight)
+
+        def cost(data: Tensor) -> float:
+            fit = LinearFit(model, self._lowest_index, self._fit.x.clone())
+            x = fit.run(model.adjoint(data) - faces, weight, _STEPS)
+            prior = variation(model.level, weight)(x) + (faces * x).real.sum()
+            return model.energy(model.predict(x) - data) / 2 + float(prior)
+
+        step = spherical_step(model, self._data, cost)
+        if found := bool(np.linalg.norm(step) > least_rad):
+            self._behind(self._recording.microscope["pupil"] + step)
+        return found
 
     def _behind(self, pupil: np.ndarray) -> None:
         self._model, self._state = self._model.behind(pupil), self._state.behind(pupil)

@@ -8,6 +8,7 @@ import pytest
 
 from benchmarks.beads import Bead
 from benchmarks.instrument import aberration, faulty
+from benchmarks.intensity import from_the_rim
 from bqnpm_torch.errors import DataWarning
 from bqnpm_torch.recon import reconstruct
 
@@ -57,7 +58,22 @@ def test_without_calibration_the_pupil_stays_perfect():
 @pytest.mark.parametrize("ndim", [2, 3])
 def test_beams_at_the_pupils_edge_fit_as_well_as_others(ndim):
     bead = BEADS["3D scan"] if ndim == 3 else Bead(cone_deg=45)
-    edge = bead.but(cone_deg=np.degrees(np.arcsin(0.98 * bead.na / bead.medium)), fine_edge=True)
+    edge = from_the_rim(bead.but(fine_edge=True), 0.98)
     result = reconstruct(edge.stack(), progress=False)
     assert result.summary["misfit"] < 2.5 * bead.noise and edge.error(result) < 0.11
     assert result.summary["calibration"]["corrected"] == []
+
+
+@pytest.mark.parametrize(("ndim", "most"), [(2, 0.09), (3, 0.12)])
+def test_spherical_aberration_is_found_under_beams_at_the_pupils_edge(ndim, most):
+    edge = from_the_rim((_SPHERE if ndim == 3 else Bead()).but(fine_edge=True), 0.98)
+    result = reconstruct(faulty(edge, 1, pupil=0.4), progress=False)
+    true = aberration(0.4, 1, ndim)["spherical"]
+    assert result.summary["calibration"]["pupil"]["spherical"] == pytest.approx(true, abs=0.06)
+    assert edge.error(result) < most
+
+
+def test_light_that_the_pupils_edge_cuts_off_is_no_absorption():
+    edge = from_the_rim(_SPHERE.but(na=1.0, fine_edge=True), 0.997)
+    result = reconstruct(edge.stack(), progress=False)
+    assert result.extinction is None and edge.error(result) < 0.16
