@@ -36,6 +36,7 @@ MENDED = 1.5
 #: The words by which a warning names a fault. The last two cannot be mended without a setting.
 _NAMED = {"dark": "(dark)", "clipped": "saturated", "mosaic": "mosaic", "late": "another order"}
 _NAMED |= {"span": "angle_scale=-1", "gamma": "gamma="}
+_REFERS_BACK = "first mend what was said of the frames"
 _OF_CAMERA = {"clipped", "mosaic", "gamma", "pedestal", "late", "curve", "fringes", "nyquist"}
 # Camera pixels per pixel of the field, and the counts of one beam alone.
 _FINER, _COUNTS = 3, 4000
@@ -81,7 +82,7 @@ def judged(kind: str, mix: dict[str, float], seed: int) -> Verdict:
         error, said = np.inf, [str(refusal)]
     ratio = error / _clean_error(kind)
     causes = [{name for name in mix if name in _NAMED and _NAMED[name] in one} for one in said]
-    if not all(causes):
+    if not all(named or _REFERS_BACK in one for named, one in zip(causes, said, strict=True)):
         return Verdict(ratio, said, "a wrong cause")
     excused = {"span", "gamma"} & set().union(*causes)
     return Verdict(ratio, said, "" if ratio < MENDED or excused else "not mended")

@@ -18,8 +18,9 @@ _MOST_VIEWS = 30
 # A cause is named if mending it leaves less than this share of what noise does not explain, and
 # explains at least that share of the data. Less could be chance.
 _LEFT, _LEAST_GAIN = 0.75, 0.02
-# Noise alone makes the trials' squared misfits differ by up to this share.
-_CHANCE = 0.1
+# Noise alone makes the trials' squared misfits differ by up to this share. A fault that the reader
+# has found in the frames, such as clipping, is less even than noise.
+_CHANCE, _CHANCE_IF_FAULTY = 0.1, 0.35
 # A trial is given up if its first misfit is this many times that of what was stated.
 _HOPELESS = 1.5
 # The lowest index that is tried, as a share of the medium's: below that of water in most media.
@@ -57,9 +58,9 @@ def likeliest_cause(recording: Recording, scope: Scope, angle_scale: float) -> s
         text = f"a part of the sample is less dense than the medium: set min_index={lowest:g}"
         trials.append((misfit(freed), text))
     after, text = min(trials)
-    if before**2 - after**2 < max(
-        (1 - _LEFT**2) * unexplained**2, _LEAST_GAIN**2, _CHANCE * before**2
-    ):
+    origin = recording.stack.origin
+    chance = (_CHANCE_IF_FAULTY if origin and origin.warnings else _CHANCE) * before**2
+    if before**2 - after**2 < max((1 - _LEFT**2) * unexplained**2, _LEAST_GAIN**2, chance):
         return None
     return f"{text}, which takes the misfit of a coarse trial from {before:.1%} to {after:.1%}"
 

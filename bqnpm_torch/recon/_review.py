@@ -200,6 +200,8 @@ def _too_deep(state: State, x: Tensor, grid: Grid) -> list[str]:
 
 
 def _other_causes(state: State, scope: Scope) -> str:
+    if (origin := state.recording.stack.origin) and origin.warnings:
+        return "first mend what was said of the frames"
     if "offsets" not in scope.faults:
         return "try calibrate=true"
     if state.model in ("born", "rytov", "multislice") and state.marks.get("stated_model"):

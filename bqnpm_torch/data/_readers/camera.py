@@ -159,6 +159,7 @@ def identify(
         return camera
     # Masked, the clipped pixels would be missing from the brightest colour alone.
     light = {kind: replace(camera, saturation=math.inf).light(images[kind])}
+    light["marked"] = replace(camera).light(images[kind])
     light |= {key: images[key] for key in images.keys() & {"mask"}}
     gains, error = _site_gains(read_frames(light, views, _even_centre(pixels)), kind)
     if mosaic or np.ptp(gains) > max(_MOSAIC_CONTRAST, 10 * error):
@@ -191,8 +192,11 @@ def _site_gains(frames: Iterable[Frame], kind: str) -> tuple[np.ndarray, float]:
     sums, variance = np.zeros((2, 2)), 0.0
     for frame in frames:
         image = np.where(np.nan_to_num(frame.get("mask", 1)) != 0, frame[kind], np.nan)
-        height, width = (size // 2 for size in image.shape)
-        cells = image.reshape(height, 2, width, 2).transpose(1, 3, 0, 2).astype(float)
+        cells, clipped = _sites(image).astype(float), _sites(np.isposinf(frame["marked"]))
+        height, width = cells.shape[2:]
+        if (share := clipped.mean((2, 3)).max()) and np.isfinite(image).any():
+            # Cut at the same rank, the sites keep their proportions.
+            cells = np.minimum(cells, np.nanquantile(cells, 1 - share, (2, 3), keepdims=True))
         # The window keeps a slope of the brightness, and any fringes, from favouring one site.
         weights = np.outer(np.hanning(height + 2)[1:-1], np.hanning(width + 2)[1:-1])
         weights = weights * (whole := np.isfinite(cells).all((0, 1)))
@@ -202,6 +206,10 @@ def _site_gains(frames: Iterable[Frame], kind: str) -> tuple[np.ndarray, float]:
     if not sums.mean() > 0:
         return np.ones((2, 2)), math.inf
     return sums / sums.mean(), math.sqrt(variance) / sums.mean()
+
+
+def _sites(image: np.ndarray) -> np.ndarray:
+    return image.reshape(len(image) // 2, 2, -1, 2).transpose(1, 3, 0, 2)
 
 
 def _ceiling(frame: np.ndarray, known: Collection[float] = ()) -> float:

@@ -56,7 +56,7 @@ class Holograms:
                 "the backgrounds' fringes do not move: give rotation_rad or rotation_deg for a "
                 "rotating sample, or one background per view for a scanned illumination"
             )
-        self._check_linear(flat, carriers[0], options["gamma"] or 1)
+        self._check_linear(flat, carriers, options["gamma"] or 1)
         backgrounds = images["background"]
         pairs = pairing.pair(images["hologram"], backgrounds, carriers, flat, pupil, scanned)
         pairing.tell(pairs, len(carriers), report)
@@ -121,15 +121,18 @@ class Holograms:
             )
         return is_twin
 
-    def _check_linear(self, flat: np.ndarray | float, carrier: np.ndarray, gamma: float) -> None:
-        background = self.images["background"].read(slice(1))[0]
-        if np.isfinite(background).all() and (
-            power := fringes.missing_gamma(background, flat, carrier)
-        ):
-            self._report.warnings.append(
-                "the backgrounds' fringes are no sinusoids, so the counts are not in proportion "
-                f"to the light; try gamma={power * gamma:.2g}"
-            )
+    def _check_linear(self, flat: np.ndarray | float, carriers: np.ndarray, gamma: float) -> None:
+        """Several backgrounds are tried, as some carriers hide their harmonics."""
+        for view in range(len(carriers))[:: max(1, len(carriers) // 4)]:
+            background = self.images["background"].read(slice(view, view + 1))[0]
+            if np.isfinite(background).all() and (
+                power := fringes.missing_gamma(background, flat, carriers[view])
+            ):
+                self._report.warnings.append(
+                    "the backgrounds' fringes are no sinusoids, so the counts are not in "
+                    f"proportion to the light; try gamma={power * gamma:.2g}"
+                )
+                return
 
     def _check_apart(
         self, axis: np.ndarray, carriers: np.ndarray, pupil: float, bends: np.ndarray
