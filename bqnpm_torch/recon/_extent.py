@@ -28,8 +28,9 @@ _BODY, _MARGIN = 0.3, 1.0
 _FAINT, _SHARP, _BROAD = 0.03, 3, 7
 # A sample is cut if its body covers this share of the frame's border.
 _OFTEN = 0.05
-# A flat face saves at least this share of the total variation, to the power of its dimension.
-_FLAT = 0.3
+# A flat face saves at least this share of the total variation, by the volume's dimensions. In 3D
+# adherent cells gave 0.14 to 0.2, and spheres in few slices up to 0.1.
+_FLAT = {2: 0.3, 3: 0.12}
 # The plane is tried from where the slices hold this share of the fullest one's mass, for so many
 # slices and steps.
 _FOOT, _MOST_PLANES, _PLANE_STEPS = 0.15, 6, 12
@@ -219,7 +220,7 @@ def coverslip(
         least, ratios = min(least, float(prior(x))), [*ratios, first / (second or math.inf)]
         if ratios[-1] > _PILE:
             break
-    if len(ratios) < 2 or ratios[-1] <= _PILE or least > (1 - _FLAT ** (fit.x.ndim - 1)) * free:
+    if len(ratios) < 2 or ratios[-1] <= _PILE or least > (1 - _FLAT[fit.x.ndim]) * free:
         return None
     back = (ratios[-1] - _PILE) / (ratios[-1] - ratios[-2])
     return fit.level.z_range_m[top] - way * back * fit.level.grid.spacing_m[0]
