@@ -210,13 +210,14 @@ def coverslip(
     # A round sample's mass grows slowly from its foot, which spares it the trials.
     if max(masses[foot : foot + _MOST_PLANES - 2]) < 0.7 * max(masses):
         return None
-    free, least, cut = float(prior(fit.x)), math.inf, 0
+    free, least, cut = float(prior(crop(fit.x, inner or ()))), math.inf, 0
     ratios: list[float] = []
     for place in range(max(foot, 1), min(foot + _MOST_PLANES, count - 2)):
         kept = len(fit.x) - (place - cut)
         fit, cut = fit.slices(0, kept) if top else fit.slices(place - cut, len(fit.x)), place
         x = fit.run(right[: count - place] if top else right[place:], weight, _PLANE_STEPS)
-        first, second = crop(x.real, inner or ()).flatten(1).square().sum(1).tolist()[::way][:2]
+        x = crop(x, inner or ())
+        first, second = x.real.flatten(1).square().sum(1).tolist()[::way][:2]
         least, ratios = min(least, float(prior(x))), [*ratios, first / (second or math.inf)]
         if ratios[-1] > _PILE:
             break
