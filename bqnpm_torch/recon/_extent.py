@@ -28,8 +28,9 @@ _BODY, _MARGIN = 0.3, 1.0
 _FAINT, _SHARP, _BROAD = 0.03, 3, 7
 # A sample is cut if its body covers this share of the frame's border.
 _OFTEN = 0.05
-# A flat face saves at least this share of the total variation, to the power of its dimension.
-_FLAT = 0.3
+# A flat face saves at least this share of the total variation, by the volume's dimensions. In 3D
+# adherent cells gave 0.14 to 0.2, and spheres in few slices up to 0.1.
+_FLAT = {2: 0.3, 3: 0.12}
 # The plane is tried from where the slices hold this share of the fullest one's mass, for so many
 # slices and steps.
 _FOOT, _MOST_PLANES, _PLANE_STEPS = 0.15, 6, 12
@@ -209,17 +210,18 @@ def coverslip(
     # A round sample's mass grows slowly from its foot, which spares it the trials.
     if max(masses[foot : foot + _MOST_PLANES - 2]) < 0.7 * max(masses):
         return None
-    free, least, cut = float(prior(fit.x)), math.inf, 0
+    free, least, cut = float(prior(crop(fit.x, inner or ()))), math.inf, 0
     ratios: list[float] = []
     for place in range(max(foot, 1), min(foot + _MOST_PLANES, count - 2)):
         kept = len(fit.x) - (place - cut)
         fit, cut = fit.slices(0, kept) if top else fit.slices(place - cut, len(fit.x)), place
         x = fit.run(right[: count - place] if top else right[place:], weight, _PLANE_STEPS)
-        first, second = crop(x.real, inner or ()).flatten(1).square().sum(1).tolist()[::way][:2]
+        x = crop(x, inner or ())
+        first, second = x.real.flatten(1).square().sum(1).tolist()[::way][:2]
         least, ratios = min(least, float(prior(x))), [*ratios, first / (second or math.inf)]
         if ratios[-1] > _PILE:
             break
-    if len(ratios) < 2 or ratios[-1] <= _PILE or least > (1 - _FLAT ** (fit.x.ndim - 1)) * free:
+    if len(ratios) < 2 or ratios[-1] <= _PILE or least > (1 - _FLAT[fit.x.ndim]) * free:
         return None
     back = (ratios[-1] - _PILE) / (ratios[-1] - ratios[-2])
     return fit.level.z_range_m[top] - way * back * fit.level.grid.spacing_m[0]

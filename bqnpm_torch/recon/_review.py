@@ -113,6 +113,12 @@ def field_findings(
     if status != "interrupted":
         unexplained = excess(level, noise_level)
         said += (_cut_off if recording.microscope.rotates else _too_deep)(state, x, grid)
+        if state.marks.get("guessed"):
+            said.append(
+                "the frames show no bare medium, so their background phase is a guess, and the "
+                "index and the dry mass may be wrong; record wider frames, or set calibrate=false "
+                "if the background was right"
+            )
         said += _strays(recording, state, used, misfits)
         cause = None
         suspect = unexplained > _SUSPECT and not state.marks.get("sound")
@@ -194,9 +200,11 @@ def _too_deep(state: State, x: Tensor, grid: Grid) -> list[str]:
 
 
 def _other_causes(state: State, scope: Scope) -> str:
+    if (origin := state.recording.stack.origin) and origin.warnings:
+        return "first mend what was said of the frames"
     if "offsets" not in scope.faults:
         return "try calibrate=true"
-    if state.model in ("born", "rytov", "multislice") and state.model_error is None:
+    if state.model in ("born", "rytov", "multislice") and state.marks.get("stated_model"):
         return f"the sample may scatter too strongly for model={state.model}: try model=auto"
     return (
         "no usual mistake accounts for it. See fit.png, and check the wavelength, the pixel size, "
