@@ -151,9 +151,11 @@ def _report(result: Result, folder: Path) -> str:
 
 def _series_report(rows: list[dict[str, Any]], folder: Path) -> str:
     counts = Counter(row["status"] for row in rows)
-    lines = [f"{len(rows)} items: " + ", ".join(f"{n} {status}" for status, n in counts.items())]
+    ends = ", ".join(f"{n} {status}" for status, n in counts.items())
+    lines = [f"{len(rows)} item{'s' * (len(rows) > 1)}: {ends}"]
     if masses := [row["dry_mass_pg"] for row in rows if row["dry_mass_pg"] is not None]:
-        lines.append(f"Dry mass from {min(masses):.4g} to {max(masses):.4g} pg")
+        least = f"from {min(masses):.4g} to " * (len(masses) > 1)
+        lines.append(f"Dry mass {least}{max(masses):.4g} pg")
     elif causes := [row["cause"] for row in rows if row["cause"] and row["status"] != "failed"]:
         lines.append(f"No dry mass: {causes[0]}")
     for word, said in {

@@ -16,6 +16,7 @@ from bqnpm_torch.errors import DataWarning, InputError
 from bqnpm_torch.recon._earlier import Earlier
 from bqnpm_torch.recon._joining import Part, joined, part_of
 from bqnpm_torch.recon._layout import plan_grid
+from bqnpm_torch.recon._spill import spill
 from bqnpm_torch.recon._tiling import Box, Tile, Tiling, cut_out, margin_for
 from bqnpm_torch.recon._wide_background import flattened
 from bqnpm_torch.recon.measured import _layout
@@ -112,11 +113,14 @@ class Wide:
         self._stack, self._light = (
             flattened(stack) if options.get("calibrate", True) else (stack, {})
         )
+        self._box = plan.tiling.fullest(self._stack, min(_REFERENCE, plan.tiling.widest))
 
     def result(self) -> Result:
         try:
             with collecting_signals() as self._signals:
                 reference = self._ranks.from_leader(self._reference)
+                if self._light:
+                    self._give_back_spill(reference)
                 index, extinction, parts = self._tiles(reference)
         finally:
             for number in self._signals[:1]:
@@ -151,8 +155,7 @@ class Wide:
 
     def _reference(self) -> Result:
         """Calibrate on a part of the frame, which also finds the coverslip and the strength."""
-        tiling, options = self._plan.tiling, {}
-        box = tiling.fullest(self._stack, min(_REFERENCE, tiling.widest))
+        tiling, box, options = self._plan.tiling, self._box, {}
         _log.info("The frame is solved in tiles, with the calibration of %s", _named(box))
         if (start := self._options.get("start")) is not None:
             earlier = Earlier.of(start).result
@@ -160,6 +163,15 @@ class Wide:
                 earlier = _cropped(earlier, tiling.voxels(box))
             options["start"] = earlier
         return self._solved("reference", box, options)
+
+    def _give_back_spill(self, reference: Result) -> None:
+        stack, light = self._stack, self._light
+        lost = spill(stack, cut_out(stack, self._box), Earlier(reference))
+        stack.field[:] *= np.exp(lost)  # It is a copy of the caller's.
+        if "offset_rad" in light:
+            light["offset_rad"] = [round(each - lost.imag, 5) for each in light["offset_rad"]]
+        if "gain" in light:
+            light["gain"] = [round(each / math.exp(lost.real), 5) for each in light["gain"]]
 
     def _tiles(self, reference: Result) -> tuple[np.ndarray, np.ndarray | None, list[Part]]:
         """Return the whole contrast, and what each tile has to say. Each rank solves a share."""

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks import _dishes
-from benchmarks.cells import MEDIUM, NA, PIXEL, SMALL, WAVELENGTH
+from benchmarks.cells import MEDIUM, NA, PIXEL, SMALL, SMALL_FLOATING, WAVELENGTH
 from bqnpm_torch import InputError
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.data import FieldStack
@@ -124,6 +124,21 @@ def test_one_background_is_found_for_the_whole_frame():
     flat, found = flattened(dataclasses.replace(stack, field=stack.field * light))
     assert np.abs(flat.field - stack.field).mean() < 0.007
     assert found["offset_rad"] == pytest.approx(offsets.ravel(), abs=0.005)
+
+
+def test_the_fringes_of_a_crowded_dish_are_not_taken_for_its_background(monkeypatch):
+    case = SMALL_FLOATING.but(n_views=10, illumination_na=0.9)
+    truth = _dishes.dish(case, 160)
+    keys = _dishes.keys(case, truth)
+    stack = FieldStack(**keys | {"field": keys["field"][:, :96] * 1.1 * np.exp(0.3j)})
+    monkeypatch.setattr(_wide, "_MOST_PIXELS", 0)
+    monkeypatch.setattr(_wide, "_WIDTHS", (112,))
+    summary = reconstruct(stack, depth_m=40e-6 * PIXEL, max_iterations=1, progress=False).summary
+    plain, found = (
+        np.mean(p["offset_rad"]) for p in (flattened(stack)[1], summary["calibration"]["per_view"])
+    )
+    assert abs(found - 0.3) < 0.0015 < abs(plain - 0.3) / 2
+    assert summary["dry_mass_pg"] == pytest.approx(truth[:, :96].sum() * PIXEL**3 / 0.19, rel=0.02)
 
 
 def test_only_a_frame_that_is_wide_or_does_not_fit_is_tiled(monkeypatch):
