@@ -17,13 +17,11 @@ from bqnpm_torch.physics.model import ScatteringModel
 _GRAZING = 0.3
 # On a CPU, the slices of a batch of views stay in cache.
 _BATCH_PIXELS = 1 << 15
-# The kernel takes one view at a time. A batch shares the cost of a call, while the fields that it
+# A batch shares the cost of setting up the kernel, while the fields that it
 # keeps for the gradient still fit the last cache.
 _BATCH_VOXELS = 1 << 21
 # A call with more than a batch and more voxels than this keeps nothing, and marches again.
 _KEPT_VOXELS = 1 << 25
-# A 2D slice fills one lane of the kernel's vectors. Beyond this period a batch in torch is quicker.
-_WIDEST_ROW = 400
 
 
 def period_in_voxels(camera: Camera) -> tuple[int, ...] | None:
@@ -60,17 +58,15 @@ class BeamPropagation(ScatteringModel):
         if self.acquisition.device.type != "cpu":
             return super().batch_size
         if march := self._march():
-            return max(1, 2 * _BATCH_VOXELS // math.prod(march.kept_shape))
+            return march.together * max(1, 2 * _BATCH_VOXELS // math.prod(march.kept_shape))
         return max(1, _BATCH_PIXELS // math.prod(self._period))
 
     def _march(self) -> March | None:
-        if len(self._period) == 1 and self._period[0] > _WIDEST_ROW:
-            return None
         return March.of(self.acquisition, self._period, _GRAZING)
 
     def _predict(self, x: Tensor, views: Tensor, keep: bool) -> tuple[Tensor, list[Tensor]]:
         march, batches, kept = self._march(), views.split(self.batch_size), []
-        voxels = math.prod(march.kept_shape) // 2 if march else 2 * x.numel()
+        voxels = math.prod(march.kept_shape) // (2 * march.together) if march else 2 * x.numel()
         keep = keep and (len(batches) == 1 or len(views) * voxels <= _KEPT_VOXELS)
         volume = _parts(x) if march else x
 
@@ -115,7 +111,8 @@ class BeamPropagation(ScatteringModel):
         if march is None:
             return self._forward_in_torch(volume, views, index, factor, keep)
         data = factor.new_empty(factor.shape)
-        behind = volume.new_empty(len(views), *march.kept_shape) if keep else None
+        calls = math.ceil(len(views) / march.together)
+        behind = volume.new_empty(calls, *march.kept_shape) if keep else None
         march.run(volume, views, index, data, behind)
         return data.mul_(factor), [] if behind is None else [index, factor, behind]
 

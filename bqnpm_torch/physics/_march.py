@@ -32,14 +32,19 @@ class _Axis(ctypes.Structure):
 class _March(ctypes.Structure):
     _fields_ = (
         *_fields(_Axis, "y x"),
-        *_fields(c_int64, "slices threads count"),
-        *_fields(c_double, "k depth grazing beam_z beam_y beam_x"),
-        *_fields(c_void_p, "volume_re volume_im gradient_re gradient_im work kept place data"),
+        *_fields(c_int64, "slices threads views count"),
+        *_fields(c_double, "k depth grazing"),
+        *_fields(c_void_p, "beams volume_re volume_im gradient_re gradient_im"),
+        *_fields(c_void_p, "work kept place data"),
     )
 
 
 class March:
-    """The kernel, set up for one camera. A 2D grid is a 3D one that is one voxel wide."""
+    """The kernel, set up for one camera. A 2D grid is a 3D one that is one voxel wide.
+
+    Attributes:
+        together: The views of one call. In 2D they fill the lanes of the kernel's vectors.
+    """
 
     def __init__(
         self, kernel: ctypes.CDLL, camera: Camera, period: tuple[int, ...], grazing: float
@@ -47,7 +52,8 @@ class March:
         kernel.count_lanes(ctypes.byref(lanes := c_int64()))
         self._kernel, self._camera, self._grazing = kernel, camera, grazing
         self._period, self._shape = (*period, 1)[:2], (*camera.grid.shape, 1)[:3]
-        self.lanes = lanes.value
+        self.lanes, self._flat = lanes.value, len(period) == 1
+        self.together = self.lanes if self._flat else 1
 
     @classmethod
     def of(cls, camera: Camera, period: tuple[int, ...], grazing: float) -> "March | None":
@@ -61,7 +67,7 @@ class March:
 
     @property
     def kept_shape(self) -> tuple[int, int, int]:
-        """The real numbers that one view keeps for its gradient."""
+        """The real numbers that one call keeps for its gradient."""
         depth, height, width = self._shape
         return depth, height, 2 * self._padded(width)
 
@@ -69,6 +75,8 @@ class March:
         """Turn places in a flat spectrum into those in the kernel's."""
         width, lanes = self._period[1], self.lanes
         down, across = (_tables(n, self._camera.dtype)[3] for n in self._period)
+        if self._flat:
+            return down.take(index) * (_VECTORS_PER_WAVE * lanes)
         rows = down // lanes * (width * _VECTORS_PER_WAVE * lanes) + down % lanes
         return (rows[:, None] + across * (_VECTORS_PER_WAVE * lanes)).take(index)
 
@@ -98,17 +106,19 @@ class March:
             _Axis(n, inside, len(table[0]), *map(Tensor.data_ptr, table))
             for n, inside, table in zip(self._period, self._shape[1:], tables, strict=True)
         )
-        job = _March(*axes, self._shape[0], threads, places.shape[1])
+        job = _March(*axes, self._shape[0], threads, 0, places.shape[1])
         job.k, job.depth, job.grazing = camera.wavenumber, camera.grid.aspect, self._grazing
         job.work = work.data_ptr()
         job.volume_re, job.volume_im = _addresses(parts)
         if gradient is not None:
             job.gradient_re, job.gradient_im = _addresses(gradient)
-        for i, beam in enumerate(camera._illumination[views].tolist()):
-            job.beam_z, job.beam_y, job.beam_x = (*beam, 0.0)[:3]
+        march = self._kernel.march_rows if self._flat else self._kernel.march
+        beams = camera._illumination[views].to(parts.dtype).contiguous()
+        for call, i in enumerate(range(0, len(views), self.together)):
+            job.views, job.beams = min(self.together, len(views) - i), beams[i].data_ptr()
             job.place, job.data = places[i].data_ptr(), data[i].data_ptr()
-            job.kept = None if kept is None else kept[i].data_ptr()
-            self._kernel.march(ctypes.byref(job), c_int64(gradient is not None))
+            job.kept = None if kept is None else kept[call].data_ptr()
+            march(ctypes.byref(job), c_int64(gradient is not None))
 
     def _padded(self, n: int) -> int:
         return n + -n % self.lanes

@@ -1,4 +1,4 @@
-/* The march of _beam_propagation.py through the slices, and its adjoint, for one view.
+/* The march of _beam_propagation.py through the slices, and its adjoint.
  *
  * Compiled with -DREAL=float|double and -DBYTES=4|8.
  *
@@ -7,6 +7,8 @@
  * run along x and a strip along y; in the spectrum it is the other way round. Spare lanes are zero.
  * Transforms work in place and leave the spectrum in digit-reversed order, which nothing minds.
  * They do not scale: the spectrum is kept divided by the number of pixels.
+ *
+ * That is one view of a 3D volume. A 2D slice is a single strip, and its lanes are views.
  */
 #include <math.h>
 #include <stdint.h>
@@ -53,8 +55,9 @@ typedef struct {
 
 typedef struct {
     Axis y, x;
-    int64_t slices, threads, count;
-    double k, depth, grazing, beam_z, beam_y, beam_x;
+    int64_t slices, threads, views, count;
+    double k, depth, grazing;
+    const real *beams;                 /* Each view's wave vector, with z first. */
     const real *volume_re, *volume_im; /* A real volume has no second part. */
     real *gradient_re, *gradient_im;
     Complex *work, *kept;  /* The field behind each screen is kept, if there is a place for it. */
@@ -276,34 +279,32 @@ INLINE void add_to(real *to, Vector v, int64_t n) {
     else for (int i = 0; i < n; i++) to[i] += v[i];
 }
 
+/* Returns empty waves of these squared lateral wave numbers, with their factors. */
+INLINE Wave empty_wave(const March *M, Vector across, Vector beam_z) {
+    const Vector least = ZERO + (real)(M->grazing * M->k);
+    Vector axial = (real)(M->k * M->k) - across;
+    axial = choose((Bits)(axial > 0), axial, ZERO);
+    real *lane = (real *)&axial;
+#pragma omp simd
+    for (int l = 0; l < LANES; l++) lane[l] = BYTES == 4 ? sqrtf(lane[l]) : sqrt(lane[l]);
+    const Bits steep = (Bits)(axial < least);
+    const Vector sine = choose(steep, cis(axial / least * (real)(PI / 2)).im, ZERO + 1);
+    const Complex carry = scaled(cis((axial - beam_z) * (real)M->depth), sine * sine);
+    const Vector weight = beam_z / (real)(M->y.n * M->x.n) / choose(steep, least, axial);
+    return (Wave){{ZERO, ZERO}, carry, weight};
+}
+
 /* Sets one strip of the spectrum to zero, and works out its factors. */
 static void prepare(const March *M, int64_t strip, Wave *waves) {
-    const Vector y = load(M->y.frequency + strip * LANES, M->y.n - strip * LANES) + (real)M->beam_y;
-    const Vector least = ZERO + (real)(M->grazing * M->k);
+    const Vector y = load(M->y.frequency + strip * LANES, M->y.n - strip * LANES) + M->beams[1];
     for (int64_t i = 0; i < M->x.n; i++) {
-        const real x = M->x.frequency[i] + (real)M->beam_x;
-        Vector axial = (real)(M->k * M->k) - (y * y + x * x);
-        axial = choose((Bits)(axial > 0), axial, ZERO);
-        real *lane = (real *)&axial;
-#pragma omp simd
-        for (int l = 0; l < LANES; l++) lane[l] = BYTES == 4 ? sqrtf(lane[l]) : sqrt(lane[l]);
-        const Bits steep = (Bits)(axial < least);
-        const Vector sine = choose(steep, cis(axial / least * (real)(PI / 2)).im, ZERO + 1);
-        const Complex carry = scaled(cis((axial - (real)M->beam_z) * (real)M->depth), sine * sine);
-        const Vector weight = (real)(M->beam_z / M->y.n / M->x.n) / choose(steep, least, axial);
-        waves[i] = (Wave){{ZERO, ZERO}, carry, weight};
+        const real x = M->x.frequency[i] + M->beams[2];
+        waves[i] = empty_wave(M, y * y + x * x, ZERO + M->beams[0]);
     }
 }
 
-/* Takes in the sources of one screen if there was one, and sends the waves to the next if any. */
-static void carry_on(const March *M, int64_t strip, Wave *waves, Complex *plane, Complex *line,
-                     int adjoint, int first, int last) {
-    const int64_t n = M->x.n, height = strips(M->y.n) * LANES, used = strips(M->x.inside);
-    plane += strip * LANES;
-    const int64_t filled = first ? 0 : used;
-    for (int64_t s = 0; s < filled; s++) transpose(plane + s * height, line + s * LANES);
-    memset(line + filled * LANES, 0, (strips(n) - filled) * LANES * sizeof(Complex));
-    if (!first) fft(&M->x, line);
+/* Adds the sources in a line to its waves, and replaces them by the waves at the next screen. */
+INLINE void advance(Wave *waves, Complex *line, int64_t n, int adjoint) {
     if (adjoint)
         for (int64_t i = 0; i < n; i++) {
             Wave *w = waves + i;
@@ -315,9 +316,40 @@ static void carry_on(const March *M, int64_t strip, Wave *waves, Complex *plane,
             Wave *w = waves + i;
             line[i] = w->value = times(plus(w->value, scaled(line[i], w->weight)), w->carry);
         }
+}
+
+/* Takes in the sources of one screen if there was one, and sends the waves to the next if any. */
+static void carry_on(const March *M, int64_t strip, Wave *waves, Complex *plane, Complex *line,
+                     int adjoint, int first, int last) {
+    const int64_t n = M->x.n, height = strips(M->y.n) * LANES, used = strips(M->x.inside);
+    plane += strip * LANES;
+    const int64_t filled = first ? 0 : used;
+    for (int64_t s = 0; s < filled; s++) transpose(plane + s * height, line + s * LANES);
+    memset(line + filled * LANES, 0, (strips(n) - filled) * LANES * sizeof(Complex));
+    if (!first) fft(&M->x, line);
+    advance(waves, line, n, adjoint);
     if (last) return;
     ifft(&M->x, line);
     for (int64_t s = 0; s < used; s++) transpose(line + s * LANES, plane + s * height);
+}
+
+/* Turns a field into the sources that the voxels a + ib make of it. The adjoint returns their
+ * gradient. */
+INLINE Complex meet(Complex *field, Complex *kept, Vector a, Vector b, Vector linear, Vector square,
+                    int absorbs, const int adjoint) {
+    const Vector slope = linear + 2 * square * a;
+    Complex t = cis((linear + square * a) * a - square * b * b);
+    if (absorbs) t = scaled(t, exponential(-slope * b));
+    t.re -= 1;
+    if (adjoint) {
+        const Complex change = times_conjugate(*field, *kept);
+        *field = times_conjugate(*field, t);
+        return times_conjugate(change, (Complex){-2 * square * b, slope});
+    }
+    const Complex total = {field->re + 1, field->im};
+    *field = times(total, t);
+    if (kept) *kept = plus(total, *field);
+    return *field;
 }
 
 /* Turns one strip of the field on slice z into that of its sources. In the plain case, the volume
@@ -326,7 +358,8 @@ INLINE void scatter(const March *M, int64_t z, int64_t strip, Complex *line, con
                     const int plain) {
     const int64_t rows = M->y.inside, width = M->x.inside, rest = width - strip * LANES;
     const int64_t left = plain ? LANES : rest;
-    const real linear = M->depth / (2 * M->beam_z), square = -linear / (4 * M->beam_z * M->beam_z);
+    const Vector beam_z = ZERO + M->beams[0], linear = (real)M->depth / (2 * beam_z);
+    const Vector square = -linear / (4 * beam_z * beam_z);
     const real *re = M->volume_re, *im = plain ? 0 : M->volume_im;
     real *gradient_re = M->gradient_re, *gradient_im = M->gradient_im;
     Complex *kept = M->kept ? M->kept + (z * strips(width) + strip) * rows : 0;
@@ -335,23 +368,12 @@ INLINE void scatter(const March *M, int64_t z, int64_t strip, Complex *line, con
     for (int64_t i = 0, at = z * rows * width + strip * LANES; i < rows; i++, at += width) {
         __builtin_prefetch(re + at + ahead, 0, 2);
         const Vector a = load(re + at, left), b = im ? load(im + at, left) : ZERO;
-        const Vector slope = linear + 2 * square * a;
-        Complex t = cis((linear + square * a) * a - square * b * b);
-        if (im) t = scaled(t, exponential(-slope * b));
-        t.re -= 1;
-        if (adjoint) {
-            __builtin_prefetch(gradient_re + at + ahead, 1, 2);
-            __builtin_prefetch(kept + i + rows, 0, 2);
-            const Complex change = times_conjugate(line[i], kept[i]);
-            const Complex g = times_conjugate(change, (Complex){-2 * square * b, slope});
-            add_to(gradient_re + at, g.re, left);
-            if (im) add_to(gradient_im + at, g.im, left);
-            line[i] = times_conjugate(line[i], t);
-        } else {
-            const Complex field = {line[i].re + 1, line[i].im};
-            line[i] = times(field, t);
-            if (kept) kept[i] = plus(field, line[i]);
-        }
+        const Complex g = meet(line + i, kept ? kept + i : 0, a, b, linear, square, !!im, adjoint);
+        if (!adjoint) continue;
+        __builtin_prefetch(gradient_re + at + ahead, 1, 2);
+        __builtin_prefetch(kept + i + rows, 0, 2);
+        add_to(gradient_re + at, g.re, left);
+        if (im) add_to(gradient_im + at, g.im, left);
     }
 }
 
@@ -404,5 +426,60 @@ void march(const March *M, int64_t adjoint) {
     for (int64_t i = 0; !adjoint && i < M->count; i++) {
         M->data[2 * i] = spectrum[M->place[i]];
         M->data[2 * i + 1] = spectrum[M->place[i] + LANES];
+    }
+}
+
+INLINE real sum(Vector v) {
+    real total = 0;
+#pragma omp simd reduction(+ : total)
+    for (int l = 0; l < LANES; l++) total += v[l];
+    return total;
+}
+
+INLINE void scatter_row(const March *M, int64_t z, Complex *line, Vector beam_z, const int adjoint) {
+    const Vector linear = (real)M->depth / (2 * beam_z), square = -linear / (4 * beam_z * beam_z);
+    const real *re = M->volume_re, *im = M->volume_im;
+    for (int64_t i = 0, at = z * M->y.inside; i < M->y.inside; i++, at++) {
+        const Vector a = ZERO + re[at], b = ZERO + (im ? im[at] : 0);
+        Complex *kept = M->kept ? M->kept + at : 0;
+        const Complex g = meet(line + i, kept, a, b, linear, square, !!im, adjoint);
+        if (adjoint) M->gradient_re[at] += sum(g.re);
+        if (adjoint && im) M->gradient_im[at] += sum(g.im);
+    }
+}
+
+/* The same as march, for up to LANES views of a 2D volume. Spare lanes repeat the first view, and
+ * have no data. */
+void march_rows(const March *M, int64_t adjoint) {
+    const int64_t n = M->y.n, data = M->views * M->count;
+    Complex *line = M->work;
+    Wave *waves = (Wave *)(line + n);
+    real *spectrum = (real *)waves;
+    Vector beam_z, beam_y;
+    for (int l = 0; l < LANES; l++) {
+        const real *beam = M->beams + (l < M->views ? 2 * l : 0);
+        beam_z[l] = beam[0], beam_y[l] = beam[1];
+    }
+    for (int64_t i = 0; i < n; i++) {
+        const Vector y = beam_y + M->y.frequency[i];
+        waves[i] = empty_wave(M, y * y, beam_z);
+    }
+    for (int64_t i = 0; adjoint && i < data; i++) {
+        real *place = spectrum + M->place[i] + i / M->count;
+        place[0] += M->data[2 * i], place[LANES] += M->data[2 * i + 1];
+    }
+    memset(line, 0, n * sizeof(Complex));
+    for (int64_t step = 0; step < M->slices; step++) {
+        if (adjoint) advance(waves, line, n, 1);
+        ifft(&M->y, line);
+        if (adjoint) scatter_row(M, M->slices - 1 - step, line, beam_z, 1);
+        else scatter_row(M, step, line, beam_z, 0);
+        memset(line + M->y.inside, 0, (n - M->y.inside) * sizeof(Complex));
+        fft(&M->y, line);
+        if (!adjoint) advance(waves, line, n, 0);
+    }
+    for (int64_t i = 0; !adjoint && i < data; i++) {
+        const real *place = spectrum + M->place[i] + i / M->count;
+        M->data[2 * i] = place[0], M->data[2 * i + 1] = place[LANES];
     }
 }

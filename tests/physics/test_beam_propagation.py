@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 
@@ -55,9 +56,11 @@ def test_the_kernel_agrees_with_torch(shape, period, dtype, monkeypatch):
     monkeypatch.setenv("BQNPM_NATIVE", "1")
     if model._march() is None and 67 not in period:
         pytest.skip("no kernel")
-    found = data_and_gradient(model, x)
+    # In 2D views are the lanes of a vector, and these fill more than two.
+    views = np.random.default_rng(0).integers(5, size=37 if len(period) == 1 else 4).tolist()
+    found = data_and_gradient(model, x, views)
     monkeypatch.setenv("BQNPM_NATIVE", "0")
-    check_same(found, data_and_gradient(model, x))
+    check_same(found, data_and_gradient(model, x, views))
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
