@@ -1,6 +1,7 @@
-"""Reconstructions from intensities alone: of an exact bead, and of four measured sets.
+"""Reconstructions from intensities alone: of exact beads and rods, and of four measured sets.
 
     python -m benchmarks.intensity bead
+    python -m benchmarks.intensity strong
     python -m benchmarks.intensity oils FOLDER
     python -m benchmarks.intensity waveguide FOLDER [--beside CHECKOUT]
     python -m benchmarks.intensity blood FOLDER
@@ -11,7 +12,9 @@
 """
 
 import argparse
+import itertools
 import os
+import re
 import statistics
 import subprocess
 import sys
@@ -32,9 +35,9 @@ from benchmarks._scattering import print_table
 from benchmarks.beads import Bead
 from benchmarks.instrument import faulty
 from bqnpm_torch.data import FieldStack, read_fields
+from bqnpm_torch.losses._relit import amplitudes
 from bqnpm_torch.physics._numerics.tensors import crop
 from bqnpm_torch.recon import Result, Settings, measured_problem, read_result, reconstruct
-from bqnpm_torch.recon._led_review import amplitudes
 from bqnpm_torch.run._checkpoint import RunState
 
 OPTICS = {
@@ -47,11 +50,17 @@ OPTICS = {
 DEPTH_M, SLICES, BORDER, PASSES = 166e-6, 25, 24, 5
 OF_BEADS = {"wavelength_m": 532e-9, "pixel_size_m": 0.1305e-6, "na": 0.86}
 POLYSTYRENE, CORE_M = 1.596, 4e-6
+DELAYS = 1, 2, 3, 4, 6, 8, 10, 12, 16
 
 
 def from_the_rim(bead: Bead, share: float = 0.995) -> Bead:
     """Return the bead under a cone of beams at this ``share`` of the aperture."""
     return bead.but(cone_deg=float(np.rad2deg(np.arcsin(share * bead.na / bead.medium))))
+
+
+def with_delay(bead: Bead, rad: float, radius: float = 2.2) -> Bead:
+    """Return a uniform bead that delays the light through its centre by so much."""
+    return bead.but(layers=((radius, bead.medium + rad * bead.wavelength / (4 * np.pi * radius)),))
 
 
 def on_cubes(volume: np.ndarray, spacing_m: tuple[float, ...]) -> np.ndarray:
@@ -82,6 +91,17 @@ def bead_rows() -> Iterator[list[object]]:
         result = reconstruct(stack, progress=False, monitor_every=0)
         figures = contrast_error(bead, result), result.summary["misfit"]
         yield [name, *(f"{value:.3f}" for value in figures), f"{time.process_time() - start:.0f}"]
+
+
+def strong_rows() -> Iterator[list[object]]:
+    rod = Bead(centre=(0.5, 0.3), pixel=0.13, wavelength=0.532, na=0.95, n_views=16)
+    ball = Bead(centre=(0.0, 0.3, -0.2), pixels=48, na=0.8, n_views=6)
+    for (name, bead), rad in itertools.product({"Rod": rod, "Ball": ball}.items(), DELAYS):
+        bead = from_the_rim(with_delay(bead, rad))
+        stack = bead.stack(intensity=np.abs(bead.fields()) ** 2)
+        result = reconstruct(stack, progress=False, monitor_every=0)
+        said = "; ".join(re.split("[:,;]", text)[0] for text in result.summary["warnings"])
+        yield [name, rad, f"{contrast_error(bead, result):.2f}", said]
 
 
 def oil_rows(folder: Path) -> Iterator[list[object]]:
@@ -207,7 +227,9 @@ def _predicted(stack: FieldStack, result: Result, run: Path, views: list[int]) -
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", choices=["bead", "oils", "waveguide", "blood", "algae", "race"])
+    parser.add_argument(
+        "data", choices=["bead", "strong", "oils", "waveguide", "blood", "algae", "race"]
+    )
     parser.add_argument("folder", nargs="?", type=Path)
     parser.add_argument("--keep", type=Path, help="a new folder for the run on the algae")
     parser.add_argument("--beside", type=Path, default=ROOT, help="the checkout to race")
@@ -215,6 +237,8 @@ def main() -> None:
     warnings.simplefilter("ignore")
     if given.data == "bead":
         print_table(["Data", "Contrast error", "Misfit", "CPU seconds"], bead_rows())
+    elif given.data == "strong":
+        print_table(["Sample", "Delay, rad", "Contrast error", "Warnings"], strong_rows())
     elif given.folder is None:
         parser.error("give the folder of the data")
     elif given.data == "oils":

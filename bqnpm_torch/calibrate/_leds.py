@@ -36,14 +36,18 @@ _NOISIER, _STRONGER = 1.5, 2.5
 
 def first_look(
     recording: Recording, withheld: Sequence[int], calibrate: bool
-) -> tuple[Recording, np.ndarray]:
-    """Find each LED's brightness from pixels that no LED changes, and mark the bright fields."""
+) -> tuple[Recording, np.ndarray, np.ndarray]:
+    """Find each LED's brightness from pixels that no LED changes, and mark the bright fields.
+
+    Also mark those other images from near the pupil's edge that a strong phase may have darkened.
+    """
     microscope, count = recording.microscope, len(recording.views)
     sines = np.linalg.norm(microscope.beams, axis=1) / microscope.optics.sine
     images = np.square(recording.fields().real.reshape(count, -1))
     images = images[:, :: max(1, images.shape[1] >> 16)]
     dark, gain, means = sines > _EDGE, np.ones(count), images.mean(1)
     dark |= means <= _BLACK * np.median(means if dark.all() else means[~dark])
+    dim = np.zeros(count, bool)
     trusted = [view for view in np.flatnonzero(~dark) if view not in withheld]
     if calibrate and len(trusted) > 2:
         images = images / means[:, None]
@@ -57,9 +61,9 @@ def first_look(
         low, middle = np.percentile(images[:, quiet] / typical[quiet], [15, 50], axis=1)
         # From the edge a strong phase casts a shadow too, but then under every LED of that ring.
         usual = np.array([np.percentile(low[np.abs(sines - sine) < _RING], 75) for sine in sines])
-        dark |= (sines > _NEAR_EDGE) & ((low < _DARKER * usual) | (middle < _DARKER))
+        dim = ~dark & (sines > _NEAR_EDGE) & ((low < _DARKER * usual) | (middle < _DARKER))
         gain = np.sqrt(np.median(typical[quiet]) * means.astype(float))
-    return with_leds(recording, microscope.beams, gain), ~dark
+    return with_leds(recording, microscope.beams, gain), ~dark & ~dim, dim
 
 
 def from_edge(recording: Recording) -> np.ndarray:

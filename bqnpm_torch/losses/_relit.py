@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,6 +33,13 @@ class RelitMisfit(Misfit):
 
     free: Tensor
 
+    def relight(self, free: np.ndarray, fitted: np.ndarray) -> None:
+        """Take the marks of the views that are scaled, and of those that set the loss's size."""
+        self.free = torch.tensor(free, device=self.data.device)
+        size = 2 * self._empty[np.flatnonzero(fitted)].mean()
+        self.weights /= size
+        self._empty /= size
+
     def residual(self, predicted: Tensor, measured: Tensor, views: Tensor) -> Tensor:
         images = predicted if self.window is None else self.window(predicted, views)
         logs, axes = _predicts_logs(self.model), tuple(range(1, images.ndim))
@@ -57,6 +66,12 @@ class RelitMisfit(Misfit):
             return batches
         size = min(_BATCH_VIEWS, _BATCH_VOXELS // math.prod(self.acquisition.grid.shape))
         return torch.cat(list(batches)).split(max(size, self.model.batch_size))
+
+
+def amplitudes(model: torch.nn.Module, window: Any, x: Tensor, views: Tensor) -> Tensor:
+    """Return the predicted ``|u / u_in|`` at the pixels."""
+    views = views.to(x.device)
+    return amplitude(window(model(x, views), views), _predicts_logs(model))
 
 
 def amplitude(images: Tensor, logs: bool) -> Tensor:

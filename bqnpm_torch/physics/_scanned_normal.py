@@ -1,6 +1,7 @@
 """The Born model's normal operator under a scanned beam, where it can be inverted exactly."""
 
 import copy
+import functools
 import math
 from collections.abc import Iterator
 from typing import Self
@@ -44,9 +45,12 @@ class ScannedNormal:
         self._seen = (power if absorbing else power + power[self._opposite])[held].nonzero()[:, 0]
         self._column = torch.full_like(self._opposite, -1)
         self._column[held[self._seen]] = torch.arange(len(self._seen), device=weights.device)
-        self._lags = self._lags_of(self._all, camera.grid.shape[0])
         self._products: dict[tuple[int, ...], Toeplitz] = {}
         self._inverse: tuple[float, InverseToeplitz] | None = None
+
+    @functools.cached_property
+    def _lags(self) -> Tensor:
+        return self._lags_of(self._all, self._camera.grid.shape[0])
 
     def thinner(self, slices: int) -> Self:
         """Return the operator on so many consecutive slices."""

@@ -1,6 +1,7 @@
 """Where the sample is: the levels that hold it, and the coverslip that it lies on."""
 
 import math
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.data._pixels import border
 from bqnpm_torch.errors import InputError
+from bqnpm_torch.instrument._optics import Optics
 from bqnpm_torch.physics import Grid
 from bqnpm_torch.physics._numerics.tensors import crop, fast_size
 from bqnpm_torch.physics.grid import centred
@@ -87,8 +89,7 @@ def thick_level(
     stack, (low, high) = recording.stack, span_m
     assert stack.illumination is not None
     pixel_m, cosine = stack.pixel_size_m, float(stack.illumination[:, 0].min())
-    sine = min((stack.na or math.inf) / stack.medium_index, 0.95)
-    period_m = stack.wavelength_m / stack.medium_index / (1 - min(math.sqrt(1 - sine**2), cosine))
+    period_m = axial_period_m(recording.microscope.optics, cosine)
     voxel_m = grid.voxel_size_m * (2 if coarse and min(grid.shape[1:]) >= 32 else 1)
     thickest_m = min(
         period_m / (2 if coarse else _SLICES_PER_PERIOD), (high - low) / _FEWEST_SLICES
@@ -101,15 +102,36 @@ def thick_level(
     far_m = abs(stack.focus_m - (low + high) / 2) + (high - low) / (4 if coarse else 2)
     reach_px = far_m * max(1, math.sqrt(1 - cosine**2) / cosine) / pixel_m
     reach_px *= 2 if cut or grid.ndim == 2 else 1  # In 2D a wave fades slowly.
-    sizes, step = [], max(1, round(voxel_m / pixel_m))
-    for pixels, voxels in zip(recording.pixels, grid.shape[1:], strict=True):
-        least = max(pixels + min(reach_px, 2 * pixels), voxels * grid.voxel_size_m / pixel_m)
-        least = max(least, recording.microscope.optics.least_period * pixels)
+    margins = [min(reach_px, 2 * pixels) for pixels in recording.pixels]
+    period = period or period_with(recording.microscope.optics, grid, voxel_m, margins)
+    return periodic_level(period, pixel_m, voxel_m, span_m, count)
+
+
+def axial_period_m(optics: Optics, cosine: float = 1.0) -> float:
+    """Return that of the fastest variation along z that the pupil, or a steeper beam, shows."""
+    steepest = min(math.sqrt(1 - optics.sine**2), cosine)
+    return optics.wavelength_m / optics.medium_index / (1 - steepest)
+
+
+def period_with(
+    optics: Optics, grid: Grid, voxel_m: float, margins: Sequence[float]
+) -> tuple[int, ...]:
+    """Return a period that holds the result's ``grid``, and the frame with so many more pixels."""
+    sizes, step = [], max(1, round(voxel_m / optics.pixel_size_m))
+    for pixels, voxels, margin in zip(optics.pixels, grid.shape[1:], margins, strict=True):
+        least = max(pixels + margin, voxels * grid.voxel_size_m / optics.pixel_size_m)
+        least = max(least, optics.least_period * pixels)
         sizes.append(_period(math.ceil(least - 1e-6), pixels, step))
-    period = period or tuple(sizes)
-    across = (max(1, math.floor(n * pixel_m / voxel_m + 1e-6)) for n in period)
-    slices = Grid((count, *across), voxel_m, (high - low) / count / voxel_m)
-    return Level(slices, (low + high) / 2, period)
+    return tuple(sizes)
+
+
+def periodic_level(
+    period: tuple[int, ...], pixel_m: float, voxel_m: float, span_m: tuple[float, float], count: int
+) -> Level:
+    """Return so many slices that fill the span and the period."""
+    across, (low, high) = (max(1, math.floor(n * pixel_m / voxel_m + 1e-6)) for n in period), span_m
+    aspect = (high - low) / count / voxel_m
+    return Level(Grid((count, *across), voxel_m, aspect), (low + high) / 2, period)
 
 
 def _period(least: int, pixels: int, step: int) -> int:

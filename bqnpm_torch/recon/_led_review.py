@@ -1,6 +1,7 @@
 """What there is to say of a volume from intensities."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ from bqnpm_torch.calibrate._leds import noise_level, outliers, widest_feature_m
 from bqnpm_torch.calibrate._report import frame_numbers, pupil_modes
 from bqnpm_torch.data import FieldStack
 from bqnpm_torch.losses import Misfit
-from bqnpm_torch.losses._relit import amplitude
-from bqnpm_torch.physics.model import _predicts_logs
-from bqnpm_torch.recon._led_solid import above_haze, casts_shadows
-from bqnpm_torch.recon._review import Findings, Fit
+from bqnpm_torch.losses._relit import amplitudes
+from bqnpm_torch.physics._numerics.tensors import crop
+from bqnpm_torch.recon._cost import Cost
+from bqnpm_torch.recon._led_solid import casts_shadows, is_solid
+from bqnpm_torch.recon._level import Level
+from bqnpm_torch.recon._review import Findings, Fit, too_deep
 from bqnpm_torch.recon._state import State
 
 # The phase's longest period that shows, in widths of the frame, for the index to be right.
@@ -23,23 +26,19 @@ _QUANTITATIVE = 2.0
 _POOR_FIT = 0.35
 # Nor is this, whatever the noise.
 _NO_FIT = 0.85
-# An end slice with this share of the strongest slice's squared contrast cuts the sample.
-_FULL_END = 0.4
 # The skewness of a sample that is less dense than its medium, with its broad phase and without.
 _LESS_DENSE, _LESS_DENSE_EDGES = -0.15, -0.5
-# A fit that a strong phase has defeated leaves over this share of the volume's mass in a haze.
-_HAZY = 0.45
+_PROJECTED_VIEWS = 16
 # A warning names at most so many views.
 _MOST_NAMED = 10
 
 
-def describe_leds(state: State, withheld: Sequence[int]) -> State:
-    """Fill in the summary's ``calibration``."""
+def _calibration(state: State, fitted: np.ndarray) -> dict[str, Any]:
+    """Return the summary's ``calibration``."""
     recording, numbers = state.recording, frame_numbers(state.recording)
-    fitted, origin = np.setdiff1d(state.views, withheld), recording.stack.origin
-    unused = np.delete(numbers, state.views).tolist()
+    unused, origin = np.delete(numbers, state.views).tolist(), recording.stack.origin
     change = recording.microscope["beam"][fitted] * recording.stack.medium_index
-    calibration = {
+    return {
         "left_out": sorted([*(origin.left_out if origin else ()), *unused]),
         "dark_field": numbers[state.precision == 0].tolist(),
         "direction_rms_na": float(np.sqrt(np.square(change).sum(1).mean())),
@@ -51,16 +50,13 @@ def describe_leds(state: State, withheld: Sequence[int]) -> State:
             "noise_factor": (state.precision[fitted] ** -0.5).round(5).tolist(),
         },
     }
-    return state.but(calibration=calibration)
 
 
-def led_findings(
-    state: State, misfit: Misfit, back_projection: Callable[[State], Tensor], fit: Fit
-) -> Findings:
+def led_findings(cost: Cost, coarse: Level, state: State, misfit: Misfit, fit: Fit) -> Findings:
     recording, x, numbers = state.recording, fit.x, frame_numbers(state.recording)
     stack, fitted = recording.stack, recording.only(fit.used)
-    noise, said = noise_level(fitted), []
-    if dark := state.calibration["dark_field"]:
+    noise, calibration, said = noise_level(fitted), _calibration(state, fit.used), []
+    if dark := calibration["dark_field"]:
         said.append(
             f"{_views(dark)} left out, as dark fields or unlit; if they are bright fields, check "
             "na and the LEDs' directions"
@@ -81,56 +77,62 @@ def led_findings(
                 f"{_views(poor)} fitted far worse than the rest; see misfit_per_view.csv, and "
                 "check those frames and their LEDs' directions, or leave them out"
             )
-        cubes = back_projection(state).double() ** 3
-        skewness = float(cubes.sum() / cubes.abs().sum())
-        less_dense = skewness < (_LESS_DENSE if whole else _LESS_DENSE_EDGES)
-        said += _volume_warnings(state, fit, noise, less_dense)
+        said += _volume_warnings(cost, coarse, state.but(volume=x), fit, noise, whole)
 
     views = torch.as_tensor(fit.shown)
     measured = np.square(recording.only(fit.shown).fields().real)
     predicted = amplitudes(misfit.model, misfit.window, x, views).square().cpu().numpy()
     models = list(dict.fromkeys(["multislice", state.model]))
     summary = {"noise": noise, "models": models, "absorption": x.is_complex()}
-    summary["quantitative"] = bool(whole)
+    summary |= {"quantitative": bool(whole), "calibration": calibration}
     return Findings(said, measured, predicted, summary)
 
 
-def amplitudes(model: torch.nn.Module, window: Any, x: Tensor, views: Tensor) -> Tensor:
-    """Return the predicted ``|u / u_in|`` at the pixels."""
-    views = views.to(x.device)
-    return amplitude(window(model(x, views), views), _predicts_logs(model))
+def back_projection(cost: Cost, first: State) -> Tensor:
+    """Return the way in which a few views pull on an empty, clear volume within the frame."""
+    empty = torch.zeros_like(first.volume.real).requires_grad_()
+    state = first.but(volume=empty, precision=np.sign(first.precision), model="multislice")
+    with torch.enable_grad():
+        misfit = cost.misfit(state, _PROJECTED_VIEWS)
+        misfit.backward(empty, range(len(misfit.weights)), -1.0)
+    assert empty.grad is not None
+    grid = cost.layout.grid
+    ratio = grid.voxel_size_m / state.level.grid.voxel_size_m
+    across = (max(1, math.floor(n * ratio + 1e-6)) for n in grid.shape[1:])
+    return crop(empty.grad, tuple(map(min, across, empty.shape[1:])))
 
 
-def _volume_warnings(state: State, fit: Fit, noise: float, less_dense: bool) -> list[str]:
-    said, level, energy = [], fit.level, fit.x.abs().square().flatten(1).sum(1)
-    if not level < min(max(_POOR_FIT, 2 * noise), _NO_FIT):
+def _volume_warnings(
+    cost: Cost, coarse: Level, state: State, fit: Fit, noise: float, quantitative: bool
+) -> list[str]:
+    solid, said = is_solid(fit.x), []
+    poor = not fit.level < min(max(_POOR_FIT, 2 * noise), _NO_FIT)
+    # The shadows of an absorbing sample may be its own.
+    suspect = not fit.x.is_complex() or (state.strong and quantitative)
+    if suspect and ((poor and state.strong) or not solid) and casts_shadows(cost.fitted(state)):
+        return [
+            "a strong phase has probably defeated the fit: the images have deep shadows, and the "
+            "volume is hazy or fits poorly, so its index is wrong; use a medium nearer the "
+            "sample's index. First rule out wrong or reversed directions (angle_scale=-1), and a "
+            "sample that is less dense than its medium (min_index)"
+        ]
+    if poor:
         said.append(
-            f"the volume leaves a misfit of {level:.2f}, where the noise is {noise:.2f}; check "
+            f"the volume leaves a misfit of {fit.level:.2f}, where the noise is {noise:.2f}; check "
             "that the LEDs' x and y are the images', that focus_m and depth_m take in the sample, "
             "then na and absorption"
         )
-    if less_dense:
-        said.append(
-            "the images show a sample that is less dense than its medium, or LEDs whose directions "
-            "are reversed, and cannot tell which; set min_index for the one, or angle_scale=-1"
-        )
-    # A sample may well lie against a stated plane.
-    ends = zip(energy[[0, -1]].tolist(), state.z_range_m, strict=True)
-    first, last = (value * (plane is None) for value, plane in ends)
-    if len(energy) > 2 and max(first, last) > _FULL_END * energy.max():
-        said.append(
-            f"the sample reaches the {'first' if first > last else 'last'} slice, so "
-            "what lies beyond it is put inside the volume; raise depth_m, or change focus_m"
-        )
-    if said and not fit.x.is_complex() and casts_shadows(state.recording.only(fit.used)):
-        mass = float(fit.x.abs().sum())
-        if float(above_haze(fit.x).sum()) < (1 - _HAZY) * mass and fit.x.min() >= 0:
-            return [
-                "a strong phase has probably defeated the fit: the images have deep shadows, and "
-                "the volume is hollow or hazy, so its index is wrong; use a medium nearer the "
-                "sample's index. For a delay under 3 rad, check depth_m and the LEDs' directions"
-            ]
-    return said
+    # A strong phase can turn the images' contrast either way.
+    if cost.lowest(state) == 0 and not (state.strong and solid):
+        cubes = back_projection(cost, state.on(coarse)).double() ** 3
+        if cubes.sum() < (_LESS_DENSE if quantitative else _LESS_DENSE_EDGES) * cubes.abs().sum():
+            said.append(
+                "the images show a sample that is less dense than its medium, or LEDs whose "
+                "directions are reversed, and cannot tell which; set min_index for the one, or "
+                "angle_scale=-1"
+            )
+    # Squares, as the haze that no image shows may have much of the mass.
+    return said + too_deep(state, fit.x.abs().square(), cost.layout.grid)
 
 
 def _optics_warnings(stack: FieldStack, widest_m: float | None, absorbs: bool) -> list[str]:

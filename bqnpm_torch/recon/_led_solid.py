@@ -4,91 +4,84 @@ Such a sample bends light out of the pupil. Its images are dark there, and hardl
 the phase from the next. A fit from nothing finds the outline, and leaves the inside hollow.
 """
 
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from bqnpm_torch.calibrate._leds import from_edge
 from bqnpm_torch.calibrate._recording import Recording
-from bqnpm_torch.physics import Camera
-from bqnpm_torch.physics._numerics.tensors import per_view
+from bqnpm_torch.physics.grid import centred
+from bqnpm_torch.recon._cost import Cost
+from bqnpm_torch.recon._linear import typical
+from bqnpm_torch.recon._state import State
 
-# A strong phase leaves this share of a typical image's pixels below this amplitude; or, under
-# beams from the pupil's edge, below that one.
-_DARK_SHARE, _DARK, _DARK_FROM_EDGE = 0.01, 0.65, 0.4
-# What is tried: outlines at these shares of the largest delay so far, and discs of these shares of
-# the frame's width; the centre's place along z, in radii from the old one; and the delay through
-# the centre, in radians.
-_OUTLINES, _DISCS = (0.25, 0.45), np.geomspace(0.15, 0.8, 10)
-_SHIFTS, _DELAYS = (-0.5, 0.0, 0.5), (3.0, 4.5, 6.0, 7.5, 9.0, 11.0)
-# So many of the best are refined, each by so many trials.
-_REFINED, _TRIALS = 3, 80
+# A strong phase leaves this share of the pixels below this amplitude, in the darkest of the images.
+_DARK_SHARE, _DARK = 0.02, 0.4
+# The delay through a ball's centre, in radians. Each turn of the phase has a best ball of its own.
+_TURNS = (1.5, 7.0), (7.0, 14.0)
+# So many views judge a ball, so many times in each search.
+_VIEWS, _TRIALS = 4, 150
+# A ball is a start if it leaves less than this loss. That of an empty volume is one half.
+_MOST_LOSS = 0.32
+# A sound volume has less than this share of its squared norm in voxels of under half its contrast.
+_MOST_FAINT = 0.035
 
 
 def casts_shadows(recording: Recording) -> bool:
-    """Say whether the images are in part as dark as a strong phase makes them."""
+    """Say whether some images are in part as dark as a strong phase makes them."""
     images = recording.fields().real.reshape(len(recording.views), -1)
     darkest = np.quantile(images[:, :: 1 + (images.shape[1] >> 12)], _DARK_SHARE, axis=1)
-    edge = darkest[from_edge(recording)]
-    return bool(np.median(darkest) < _DARK or (len(edge) and np.median(edge) < _DARK_FROM_EDGE))
+    return bool(np.quantile(darkest, 0.05) < _DARK)
 
 
-def delay_rad(x: Tensor, camera: Camera) -> float:
-    """Return the largest phase delay along z, beyond that of the haze."""
-    return float(above_haze(x.real).sum(0).max()) * camera.grid.aspect / (2 * camera.wavenumber)
+def is_solid(x: Tensor) -> bool:
+    """Say whether a volume is free of the haze and the specks in which a defeated fit ends."""
+    size = x.abs()
+    return bool(size[size < typical(x) / 2].square().sum() < _MOST_FAINT * size.square().sum())
 
 
-def above_haze(x: Tensor) -> Tensor:
-    """Return what exceeds each slice's median, as no image shows a phase that is uniform."""
-    return (x - per_view(x.flatten(1).median(1).values, x)).clamp_(min=0)
+def with_ball(cost: Cost, state: State, dim: np.ndarray) -> State:
+    """Begin with a ball if one explains the images' shadows, and then use the ``dim`` ones too."""
+    precision = state.precision + dim
+    wider = state.but(views=np.flatnonzero(precision).tolist(), precision=precision)
+    if not casts_shadows(cost.fitted(wider)):
+        return state
+    x, loss = _best_ball(cost, state.but(volume=state.volume.real))
+    return wider.but(volume=x.to(state.volume)) if loss < _MOST_LOSS else state
 
 
-def solid(camera: Camera, x: Tensor, frame: float, misfit: Callable[[Tensor], float]) -> Tensor:
-    """Return the uniform, rounded body that fits best, where ``x`` has found something.
-
-    Args:
-        frame: The images' width, in voxels.
-    """
+def _best_ball(cost: Cost, state: State) -> tuple[Tensor, float]:
+    """Return the uniform ball that fits best, and its loss."""
     from scipy import ndimage, optimize  # Slow to import, and seldom needed.
 
-    if not (x := above_haze(x)).any():
-        return x
-    z = per_view(camera.grid.aspect * torch.arange(len(x), device=x.device, dtype=x.dtype), x)
-    centre = float((x.square() * z).sum() / x.square().sum())
+    misfit, grid, x = cost.misfit(state, _VIEWS), state.level.grid, state.volume
+    # Lengths are in voxels. The sample lies where the images, taken together, are not even.
+    axes = [grid.aspect * centred(len(x), x), *(centred(n, x) for n in x.shape[1:])]
+    fitted = cost.fitted(state)
+    pixel = fitted.stack.pixel_size_m / grid.voxel_size_m
+    place = ndimage.center_of_mass(np.square(fitted.fields().real - 1).mean(0))
+    middle = pixel * (np.array(place) - (np.array(fitted.pixels) - 1) / 2)
+    widest, deepest = min(fitted.pixels) * pixel / 2, len(x) * grid.aspect / 4
 
-    def body(inside: np.ndarray, values: np.ndarray) -> Tensor:
-        """Take the delay; and in radii the place along z, the growth and the lateral place."""
-        delay, along, growth, *across = np.multiply(values, [1, *[inside.max()] * (x.ndim + 1)])
-        inside = ndimage.shift(inside, across, order=1, mode="nearest") if any(across) else inside
-        radius = max(1.0, inside.max() + growth)
-        beside = torch.tensor(inside.max() - inside).to(x)
-        depth = radius - torch.hypot(beside, z - centre - along)
-        return depth.add_(0.5).clamp_(0, 1).mul_(abs(delay) * camera.wavenumber / radius)
+    def ball(delay: float, radius: float, *centre: float) -> Tensor:
+        places = torch.meshgrid([a - c for a, c in zip(axes, centre, strict=True)], indexing="ij")
+        depth = radius + 0.5 - torch.stack(places).square().sum(0).sqrt()
+        return depth.clamp_(0, 1) * (delay * misfit.acquisition.wavenumber / max(radius, 1))
 
-    def refined(inside: np.ndarray, values: np.ndarray) -> Tensor:
-        simplex = values + np.vstack([0 * values, np.diag([0.7, 0.25, *[0.08] * x.ndim])])
-        options = {"maxfev": _TRIALS, "initial_simplex": simplex}
-        found = optimize.minimize(
-            lambda v: misfit(body(inside, v)), values, method="Nelder-Mead", options=options
+    def loss(values: Sequence[float]) -> float:
+        return float(misfit.per_view(ball(*values)).mean())
+
+    def search(delays: Sequence[float]) -> "optimize.OptimizeResult":
+        bounds = delays, (widest / 8, widest), (-deepest, deepest)
+        rough = optimize.direct(
+            lambda some: loss([*some, *middle]), bounds, maxfun=_TRIALS, locally_biased=False
         )
-        return body(inside, found.x)
+        start = np.array([*rough.x, *middle])
+        steps = np.diag([1, *[start[1] / 12] * (x.ndim + 1)])
+        options = {"maxfev": _TRIALS // 2, "initial_simplex": [start, *start + steps]}
+        return optimize.minimize(loss, start, method="Nelder-Mead", options=options)
 
-    starts = [np.array([*pair, *[0] * x.ndim]) for pair in itertools.product(_DELAYS, _SHIFTS)]
-    tried = sorted(itertools.product(_outlines(x, frame), starts), key=lambda t: misfit(body(*t)))
-    return min(itertools.starmap(refined, tried[:_REFINED]), key=misfit)
-
-
-def _outlines(x: Tensor, frame: float) -> Iterator[np.ndarray]:
-    """Yield how far each lateral place lies within an outline; beyond it that is negative."""
-    from scipy import ndimage
-
-    delay = ndimage.gaussian_filter(x.sum(0).cpu().numpy(), 1.0)
-    for share in _OUTLINES:
-        within = ndimage.binary_fill_holes(delay > share * delay.max())
-        yield ndimage.distance_transform_edt(within) - ndimage.distance_transform_edt(~within)
-    places = zip(np.indices(delay.shape), ndimage.center_of_mass(delay**2), strict=True)
-    distance = np.sqrt(sum((place - middle) ** 2 for place, middle in places))
-    yield from (share * frame / 2 - distance for share in _DISCS)
+    turns = [*_TURNS, (-_TURNS[0][1], -_TURNS[0][0])] if cost.lowest(state) < 0 else _TURNS
+    found = min(map(search, turns), key=lambda each: each.fun)
+    return ball(*found.x), found.fun

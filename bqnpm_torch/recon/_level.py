@@ -92,7 +92,8 @@ def _shifted(x: Tensor, axis: int, first: int, count: int) -> Tensor:
 def _interpolation(places: np.ndarray, width: float, count: int) -> np.ndarray:
     """Return the weights on ``count`` voxels, for voxels of this ``width`` at those ``places``."""
     offsets = (places.clip(0, count - 1)[:, None] - np.arange(count)) / max(width, 1)
-    kernel = np.sinc(offsets) * np.sinc(offsets / _LOBES) * (np.abs(offsets) < _LOBES)
+    kernel, near = np.zeros_like(offsets), np.abs(offsets) < _LOBES
+    kernel[near] = np.sinc(offsets[near]) * np.sinc(offsets[near] / _LOBES)
     # The old faces stay sharp, as one may be a coverslip.
     inside = ((count / 2 - np.abs(places - (count - 1) / 2)) / width + 0.5).clip(0, 1)
     return kernel * (inside / kernel.sum(1))[:, None]

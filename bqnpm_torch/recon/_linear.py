@@ -207,7 +207,7 @@ class LinearFit:
         if self.lowest == 0 or not isinstance(self.normal, ScannedNormal):
             return self._steps(right, weight, steps)
         for _ in range(math.ceil(steps / 2)):
-            self.x = _levelled(self._steps(right, weight, 2))
+            self.x = levelled(self._steps(right, weight, 2))
         return self.x
 
     def _steps(self, right: Tensor, weight: float, steps: int) -> Tensor:
@@ -255,7 +255,7 @@ def typical(x: Tensor) -> float:
     return float(size.square().sum()) / (float(size.sum()) or 1.0)
 
 
-def _levelled(x: Tensor) -> Tensor:
+def levelled(x: Tensor) -> Tensor:
     """Give the slices the offsets that make the variation along z least.
 
     A scanned beam sees only the sum of those offsets. Unless a bound at the medium's index holds

@@ -1,4 +1,4 @@
-"""How hard a stage on measured fields works, and when it has done enough."""
+"""How hard a stage on measured images works, and when it has done enough."""
 
 import math
 from typing import Any
@@ -19,10 +19,34 @@ _WIDEST_GAP_RAD = math.radians(30)
 _SUBSETS_2D = 16
 # Under the model's own metric each pass leaves about a third of the way, with few subsets or many.
 _SLACK_SOLVED, _SUBSETS_SOLVED = 40.0, 5
+#: The passes of a stage that only shows how the state should be revised.
+BRIEF = 2
+# If those stages leave this misfit, a long last one would only delay the warning.
+_HOPELESS = 0.5
+# Intensities show the broad phase only faintly, so it settles long after the rest.
+_SLACK_INTENSITIES = 3.0
+# Where the model cannot explain intensities, more passes than these would only fit its error.
+_ROUGH_PASSES = 20
+# The subsets of intensities, where a few views cost as much as many, or a step takes a solve.
+_FEW_SUBSETS = 6
 
 
-def pace(state: State, lowest: float) -> dict[str, Any]:
-    """Return keywords of ``make_stage``, given the ``lowest`` potential that is allowed."""
+def pace(state: State, lowest: float, passes: float | None, solves: bool | None) -> dict[str, Any]:
+    """Return keywords of ``make_stage`` for a round, given the ``lowest`` potential allowed."""
+    if state.recording.stack.intensity is None:
+        hopeless = state.revisions and state.misfit > _HOPELESS
+        return _of_fields(state, lowest) | {"max_passes": BRIEF if hopeless else passes}
+    # The Hessian model pays near the end. Far from it, the many plain steps of a pass go further.
+    if solves is None:
+        solves = lowest == 0 and not (state.rough or state.strong)
+    choices: dict[str, Any] = {"slack": _SLACK_INTENSITIES, "solves": solves, "plain": not solves}
+    choices["max_passes"] = min(passes or math.inf, _ROUGH_PASSES) if state.rough else passes
+    if solves or state.volume.ndim == 2:
+        choices |= {"most_subsets": _FEW_SUBSETS, "steps_per_pass": _FEW_SUBSETS}
+    return choices
+
+
+def _of_fields(state: State, lowest: float) -> dict[str, Any]:
     if not state.recording.microscope.rotates:
         # The data hardly show a slice's offset. Without a bound at the medium, the solve's long
         # steps let the offsets drift, and the sample moves along z with them.

@@ -83,7 +83,7 @@ def review(
         Comparison(f"{name}: view {numbers[shown[i]]}", found.measured[i], found.predicted[i])
         for i, name in enumerate(("typical", "worst"))
     ]
-    summary = found.summary | {"calibration": state.calibration}
+    summary = {"calibration": state.calibration} | found.summary
     if not state.recording.microscope.rotates:
         summary["z_range_m"] = list(state.z_range_m)
     said = [*(origin.warnings if origin else ()), *found.warnings]
@@ -91,7 +91,7 @@ def review(
 
 
 def field_findings(
-    state: State, scope: Scope, misfit: Misfit, grid: Grid, angle_scale: float, fit: Fit
+    scope: Scope, grid: Grid, angle_scale: float, state: State, misfit: Misfit, fit: Fit
 ) -> Findings:
     """Take the result's ``grid``, and ``angle_scale`` as it is stated, to word the advice."""
     recording, (x, misfits, status, used, shown, level) = state.recording, fit
@@ -112,7 +112,7 @@ def field_findings(
         said.append(f"left out view {views}, counting from 0; check those frames and their angles")
     if status != "interrupted":
         unexplained = excess(level, noise_level)
-        said += (_cut_off if recording.microscope.rotates else _too_deep)(state, x, grid)
+        said += (_cut_off if recording.microscope.rotates else too_deep)(state, x, grid)
         if state.marks.get("guessed"):
             said.append(
                 "the frames show no bare medium, so their background phase is a guess, and the "
@@ -185,7 +185,7 @@ def _cut_off(state: State, x: Tensor, grid: Grid) -> list[str]:
     ]
 
 
-def _too_deep(state: State, x: Tensor, grid: Grid) -> list[str]:
+def too_deep(state: State, x: Tensor, grid: Grid) -> list[str]:
     """Name a sample that runs into a face of the volume, where no plane is known to bound it."""
     masses = x.real.abs().flatten(1).sum(1).tolist()
     ends = (0, -1), state.level.z_range_m, Level(grid).z_range_m, state.z_range_m

@@ -7,13 +7,12 @@ from torch import Tensor
 from bqnpm_torch.calibrate._border import matched_light
 from bqnpm_torch.calibrate._faults import LIGHT
 from bqnpm_torch.calibrate._focus import refocus
-from bqnpm_torch.calibrate._instrument import Scope
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.calibrate._report import curves
 from bqnpm_torch.calibrate._weight import in_pupil, shrinking_weight
-from bqnpm_torch.losses import Misfit
 from bqnpm_torch.losses._window import Window
 from bqnpm_torch.physics.model import _predicts_logs
+from bqnpm_torch.recon._cost import Cost
 from bqnpm_torch.recon._state import State
 
 # The views by which focus and weight are judged.
@@ -23,10 +22,10 @@ _BETTER = 0.8
 
 
 @torch.no_grad()
-def revised(state: State, scope: Scope, misfit: Misfit, x: Tensor) -> State:
+def revised(cost: Cost, state: State) -> State:
     """Return the state with a new weight, and another focus or background if they fit better."""
-    state, window = state.but(revisions=state.revisions + 1), misfit.window
-    if not isinstance(window, Window):  # A user's module that gives images.
+    scope, misfit, x = cost.scope, cost.misfit(state), state.volume
+    if not isinstance(window := misfit.window, Window):  # A user's module that gives images.
         return state
     recording, fitted = state.recording, np.setdiff1d(state.views, scope.withheld)
     chosen = fitted[recording.only(fitted).spread(_SAMPLE_VIEWS)]

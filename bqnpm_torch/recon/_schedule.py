@@ -1,51 +1,70 @@
-"""The optimizer's stages on measured fields, each built from the state that the last one left."""
+"""The optimizer's stages on measured images, each built from the state that the last one left."""
 
 import dataclasses
 import functools
-import math
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from bqnpm_torch.calibrate._instrument import Scope
 from bqnpm_torch.calibrate._recording import Recording
-from bqnpm_torch.errors import InputError
 from bqnpm_torch.losses import Misfit
-from bqnpm_torch.physics import Camera, Grid
-from bqnpm_torch.physics.model import _acquisition_of, _predicts_logs
-from bqnpm_torch.prox import Box, TotalVariation
-from bqnpm_torch.recon._earlier import Earlier
-from bqnpm_torch.recon._extent import between
+from bqnpm_torch.prox import HessianSchatten, Prior, TotalVariation
+from bqnpm_torch.recon._cost import Cost
 from bqnpm_torch.recon._fingerprint import check_same
-from bqnpm_torch.recon._level import Level, multislice, resample
+from bqnpm_torch.recon._level import Level
 from bqnpm_torch.recon._pace import pace
-from bqnpm_torch.recon._review import field_findings, review
-from bqnpm_torch.recon._revision import revised
-from bqnpm_torch.recon._shared import shared
-from bqnpm_torch.recon._stage import make_misfit, make_stage
-from bqnpm_torch.recon._start import Layout
+from bqnpm_torch.recon._review import Findings, Fit, review
+from bqnpm_torch.recon._stage import make_stage
 from bqnpm_torch.recon._state import State
-from bqnpm_torch.recon._warm import begin
 from bqnpm_torch.recon._weight import linear_term
 from bqnpm_torch.recon.problem import Stage, StageBuilder
-from bqnpm_torch.recon.settings import Settings
 from bqnpm_torch.run._ranks import Ranks
+
+_log = logging.getLogger(__name__)
+
+# So many views judge between two volumes.
+_JUDGES = 16
+
+Revision = Callable[[Cost, State], State]
 
 
 class Round(NamedTuple):
-    """A stage of at most so many ``passes``, due after so many ``revisions`` of the state."""
+    """A stage of at most so many ``passes``, on the state as its ``revisions`` leave it.
 
-    revisions: int
+    Attributes:
+        rival: Gives the stage another start. The volume that it ends with is kept if its cost is
+            below this ``share`` of that of the volume before.
+        level: The stage's, if it is planned beforehand.
+        if_rough: A state that is not rough gets the last round in place of this one.
+        bounded: Whether the lowest index holds.
+        solves: Whether it steps under the Hessian model; ``None`` leaves that to :func:`pace`.
+    """
+
     passes: float | None
+    revisions: Sequence[Revision] = ()
+    rival: Revision | None = None
+    share: float = 1.0
+    level: Level | None = None
+    if_rough: bool = False
+    bounded: bool = True
+    solves: bool | None = None
 
 
-_BRIEF = 2
-#: A state that is not rough goes straight to the last.
-_SCHEDULE = Round(0, _BRIEF), Round(1, _BRIEF), Round(2, None)
-# If the brief stages leave this misfit, a long last one would only delay the warning.
-_HOPELESS = 0.5
+class Schedule(NamedTuple):
+    """All that a detector decides of a run.
+
+    Attributes:
+        first: Makes the first state, given what shows a volume meanwhile.
+        preview: Returns a rough volume at once.
+    """
+
+    first: Callable[[Callable[[Tensor], None]], State]
+    rounds: Sequence[Round]
+    findings: Callable[[State, Misfit, Fit], Findings]
+    preview: Callable[[], Tensor] | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,132 +72,100 @@ class Stages:
     """Builds them for a ``recording`` as it is stated; the last has at most ``passes``."""
 
     recording: Recording
-    scope: Scope
-    settings: Settings
-    layout: Layout
+    cost: Cost
+    schedule: Schedule
     passes: float | None
-    angle_scale: float
-    earlier: Earlier | None = dataclasses.field(default=None, kw_only=True)
 
     def builders(self) -> list[StageBuilder]:
-        return [functools.partial(self._build, due) for due in _SCHEDULE]
+        return [functools.partial(self._build, n) for n in range(len(self.schedule.rounds))]
 
     @torch.no_grad()
-    def _build(self, due: Round, previous: Tensor | None, notes: dict[str, Any]) -> Stage:
-        state, grid = self._state(notes), self.layout.grid
-        if not notes.get("_expands"):  # A user's own loop expects the problem's grid.
-            state = state.on(Level(grid))
-        x = state.volume if previous is None else previous
-        if state.revisions < due.revisions:
-            fit = state, self.scope, self._misfit(state), x
-            saved = Ranks().from_leader(lambda: revised(*fit).saved())
-            state = State.restored(saved, self.recording)
-        misfit, last = self._misfit(state), due is _SCHEDULE[-1] or not state.rough
-        passes = self.passes or (_BRIEF if state.revisions and state.misfit > _HOPELESS else None)
-        index = torch.tensor(self.scope.lowest_index, dtype=torch.float64)
-        lowest = float(misfit.acquisition.potential(index))
-        box = self._box(state, lowest, x)
-        known = state, self.scope, misfit
-        findings = functools.partial(field_findings, *known, grid, self.angle_scale)
+    def _build(self, number: int, previous: Tensor | None, notes: dict[str, Any]) -> Stage:
+        cost, rounds, state = self.cost, self.schedule.rounds, self._state(notes)
+        due = rounds[number]
+        if not (due.level or notes.get("_expands")):  # A user's own loop expects the result's grid.
+            state = state.on(Level(cost.layout.grid))
+        if state.revisions < number:
+            ended = state if previous is None else state.but(volume=previous)
+            state = self._from_leader(lambda: self._revised(number, ended))
+        due = rounds[-1] if due.if_rough and not state.rough else due
+        misfit, box, last = cost.misfit(state), cost.box(state), due is rounds[-1]
+        choices = pace(state, cost.lowest(state), due.passes, due.solves)
+        if last and self.passes:
+            choices["max_passes"] = self.passes
+        findings = functools.partial(self.schedule.findings, state, misfit)
         stage = make_stage(
-            self.settings,
+            cost.settings,
             misfit,
-            box.project(x),
-            state.weight * self._scale(state, misfit),
-            constraint=box,
-            max_passes=passes if last else due.passes,
+            box.project(state.volume),
+            cost.weight(state, misfit) * self._thickness(state),
+            constraint=box if due.bounded else None,
             views=state.views,
-            withheld=[view for view in self.scope.withheld if view in state.views],
-            expand=functools.partial(self._expanded, state.level, lowest),
-            grid=grid,
+            withheld=[view for view in cost.scope.withheld if view in state.views],
+            expand=functools.partial(cost.expanded, state),
+            grid=cost.layout.grid,
             ends_run=last,
-            review=functools.partial(review, *known, findings),
-            **pace(state, lowest),
+            review=functools.partial(review, state, cost.scope, misfit, findings),
+            stated={
+                "the stated directions": self.recording.stack.illumination,
+                "calibrate": "frames" in cost.scope.faults,
+            },
             notes={
                 "focus_m": state.recording.microscope.focus_m,
                 "_state": state.saved(),
                 "_stated": self._stated(),
                 **({"start": start} if (start := state.marks.get("start")) else {}),
             },
+            **choices,
         )
-        if isinstance(prior := stage.prior, TotalVariation) and (
-            state.level.period or state.reweighted
-        ):
-            prior.spacing = state.level.spacing
-            terms = prior.weight, state.z_range_m, lowest, state.reweighted
-            stage.linear = linear_term(x, state.level, *terms)
+        self._fit_prior(stage, state)
         return stage
+
+    def _revised(self, number: int, state: State) -> State:
+        """Return the state that a round starts from, given that which the one before ended with."""
+        cost, before, due = self.cost, *self.schedule.rounds[number - 1 : number + 1]
+        if state.held is not None:
+            held = State.restored(state.held, self.recording)
+            costs = cost(state, _JUDGES), cost(held, _JUDGES)
+            _log.debug("Cost with and without the rival start: %.3g, %.3g", *costs)
+            state = state.but(held=None) if costs[0] < before.share * costs[1] else held
+        for revise in due.revisions:
+            state = revise(cost, state)
+        if due.rival is not None:
+            state = due.rival(cost, state).but(held=state.saved())
+        return state.but(revisions=number)
+
+    def _thickness(self, state: State) -> float:
+        """A stated weight is for differences per slice; if the result's are thick, per voxel."""
+        return 1.0 if self.cost.layout.grid.aspect == 1 else state.level.grid.aspect
+
+    def _fit_prior(self, stage: Stage, state: State) -> None:
+        """Tell the prior how thick the slices are, and add its linear term."""
+        prior, level, thickness = stage.prior, state.level, self._thickness(state)
+        if not isinstance(prior, TotalVariation | HessianSchatten) or prior.spacing or prior.dims:
+            return
+        if thickness != 1 and isinstance(self.cost.settings.prior, Prior):  # It is used as it is.
+            return
+        prior.spacing = level.spacing and tuple(thickness * step for step in level.spacing)
+        if isinstance(prior, TotalVariation) and (level.period or state.reweighted):
+            terms = state.z_range_m, self.cost.lowest(state), state.reweighted
+            stage.linear = linear_term(state.volume, level, prior.weight / thickness, *terms)
 
     def _state(self, notes: dict[str, Any]) -> State:
         check_same(notes.get("_stated"), self._stated())
         if "_state" in notes:
             return State.restored(notes["_state"], self.recording)
         if "_plan" in notes:
-            voxel_m = self.layout.grid.voxel_size_m
+            voxel_m = self.cost.layout.grid.voxel_size_m
             return State.from_version_2(notes["_plan"], self.recording, voxel_m)
-        return self._first(notes.get("_show", lambda _: None))
+        return self._from_leader(lambda: self.schedule.first(notes.get("_show", lambda _: None)))
 
-    def _first(self, show: Callable[[Tensor], None]) -> State:
-        posed = self.recording.but(share=shared), self.scope, self.settings, self.layout
-        saved = Ranks().from_leader(lambda: begin(*posed, show, self.earlier).saved())
-        return State.restored(saved, self.recording)
-
-    def _model(self, name: str, camera: Camera, level: Level) -> torch.nn.Module:
-        if name == "multislice":
-            return multislice(camera, level)
-        model = self.settings.model
-        return (dataclasses.replace(model, name=name) if model.name == "auto" else model).build(
-            camera
-        )
-
-    def _misfit(self, state: State) -> Misfit:
-        level, settings = state.level, self.settings
-        recording = state.recording.seen_from(level.centre_m)
-        microscope = recording.microscope
-        wide = microscope.optics.at_edge and not hasattr(settings.model, "source")
-        camera = microscope.camera(level.grid, level.period, wide=wide and state.model != "rytov")
-        model = self._model(state.model, camera, level)
-        if _predicts_logs(model):
-            images, plane_m = recording.logs()
-        else:
-            images, plane_m = recording.fields() - 1, microscope.focus_m
-        loss = settings._make_loss(microscope.optics.detector.loss)
-        shifts, precision = microscope.shifts_px(), torch.tensor(state.precision)
-        if shifts is not None and not isinstance(_acquisition_of(model), Camera):
-            raise InputError("the frames are displaced, which needs a model that holds its camera")
-        mask = recording.mask
-        misfit = make_misfit(model, camera, images, mask, loss, plane_m, shifts, precision)
-        # Logarithms are taken of fields that are already rid of the aberration.
-        if (wide or microscope["pupil"].any()) and not _predicts_logs(model):
-            misfit.window = microscope.window(camera, plane_m)
-        return misfit
-
-    def _scale(self, state: State, misfit: Misfit) -> float:
-        """A weight from the noise holds for a loss relative to the fields, and logs are larger."""
-        if not _predicts_logs(misfit.model):
-            return 1.0
-        logs = misfit.data[state.views]
-        return float(logs.expm1().abs().square().sum() / logs.abs().square().sum())
-
-    def _box(self, state: State, lowest: float, x: Tensor) -> Box:
-        """A level ends at the planes that bound the sample, unless it is the whole grid."""
-        inside = between(self.layout.z_range_m, state.level, x.device)
-        if inside.all():
-            return Box(complex(lowest) if x.is_complex() else lowest, None)
-        if x.is_complex():
-            raise InputError("with your own parts or wavelets, z_range_m needs absorption=false")
-        return Box(torch.where(inside, lowest, 0.0), torch.where(inside, math.inf, 0.0))
-
-    def _expanded(self, level: Level, lowest: float, x: Tensor, grid: Grid | None = None) -> Tensor:
-        x = resample(x, level, Level(grid or self.layout.grid))
-        if level.period is None:
-            return x
-        # Interpolation rings at an edge.
-        return Box(complex(lowest) if x.is_complex() else lowest, None).project(x)
+    def _from_leader(self, make: Callable[[], State]) -> State:
+        return State.restored(Ranks().from_leader(lambda: make().saved()), self.recording)
 
     def _stated(self) -> dict[str, Any]:
         """What the state rests on. A resume must not fit another problem into it."""
-        recording, scope, layout = self.recording, self.scope, self.layout
+        recording, scope, layout = self.recording, self.cost.scope, self.cost.layout
         return {
             "the number of views": len(recording.views),
             "the images' shape": repr(recording.pixels),
@@ -187,6 +174,6 @@ class Stages:
             "the stated axis": repr((recording.microscope.across, recording.microscope.axis_px)),
             "what is calibrated": ", ".join(sorted(scope.faults)),
             "the absorption": scope.absorbing,
-            "the model": self.settings.model.name,
+            "the model": self.cost.settings.model.name,
             "z_range_m": "auto" if layout.seeks else repr(list(layout.z_range_m)),
         }

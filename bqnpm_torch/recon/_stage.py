@@ -27,6 +27,7 @@ def make_misfit(
     focus_m: float | None = None,
     shifts_px: Tensor | None = None,
     precision: Tensor | None = None,
+    kind: type[Misfit] = Misfit,
 ) -> Misfit:
     """Compare ``model`` with images or antennas' fields, which ``acquisition`` describes.
 
@@ -45,7 +46,7 @@ def make_misfit(
             window = Window(own, data.shape[1:], focus_m or 0.0, shifts_px)
     valid = None if mask is None else torch.tensor(mask, device=data.device)
     details: dict[str, Any] = {"acquisition": acquisition, "precision": precision}
-    return Misfit(model, data, valid, loss=loss, window=window, **details)
+    return kind(model, data, valid, loss=loss, window=window, **details)
 
 
 def make_stage(
@@ -55,14 +56,18 @@ def make_stage(
     weight: float,
     steps_per_pass: int | None = None,
     solves: bool = False,
+    plain: bool = False,
     **details: Any,
 ) -> Stage:
-    """Add the prior, at its default ``weight`` unless the settings have one."""
+    """Add the prior, at its default ``weight`` unless the settings have one.
+
+    A ``plain`` stage has no model of the Hessian.
+    """
     tighten = functools.partial(settings.model.set_tolerance, misfit.model)
     prior = settings.make_prior(weight)
     details.setdefault("withheld", settings._withheld(len(misfit.weights)))
     stage = Stage(misfit=misfit, start=start, prior=prior, tighten=tighten, **details)
-    stage.hessian = born_hessian(misfit, stage._fitted, steps_per_pass, solves)
+    stage.hessian = None if plain else born_hessian(misfit, stage._fitted, steps_per_pass, solves)
     return stage
 
 

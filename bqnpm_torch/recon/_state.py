@@ -1,6 +1,7 @@
 """All that is known of a measurement between two minimisations."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -15,6 +16,8 @@ from bqnpm_torch.recon._level import Level, resample
 
 # A volume that leaves this much of the data unexplained is too poor to judge anything by.
 _ROUGH = 0.06
+# A sample with a greater delay focuses the light, which no linear model foresees.
+_WEAK_RAD = 2.0
 _KEPT_FROM_VERSION_2 = "views", "calibration", "weight", "misfit", "excess", "model", "revisions"
 
 
@@ -33,8 +36,9 @@ class State:
         excess: The part of that which is not noise.
         model: The forward model's name.
         model_error: The multi-slice model's, if it was checked by a solve.
-        revisions: How often a brief minimisation has led to a new calibration and weight.
+        revisions: The number of the round that it was last revised for.
         reweighted: Whether the prior spares the edges of the volume that a stage starts from.
+        held: While a rival start is tried, the saved state that it must beat.
         marks: Plain values by which a run that starts from this one tells what has changed.
     """
 
@@ -52,11 +56,19 @@ class State:
     model_error: float | None = None
     revisions: int = 0
     reweighted: bool = False
+    held: dict[str, Any] | None = None
     marks: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def rough(self) -> bool:
         return self.excess > _ROUGH
+
+    @property
+    def strong(self) -> bool:
+        """Whether the volume delays the light along z by more than a weak sample does."""
+        stack, grid, sums = self.recording.stack, self.level.grid, self.volume.real.sum(0)
+        wavenumber = 2 * math.pi * stack.medium_index * grid.voxel_size_m / stack.wavelength_m
+        return float((sums - sums.median()).abs().max()) * grid.aspect > 2 * wavenumber * _WEAK_RAD
 
     def but(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)

@@ -1,4 +1,4 @@
-"""A camera's measured fields."""
+"""A camera's measured fields or intensities."""
 
 import dataclasses
 import functools
@@ -21,14 +21,14 @@ from bqnpm_torch.physics import Born, Grid, LippmannSchwinger, MultiSlice, Rytov
 from bqnpm_torch.physics.grid import check_positive
 from bqnpm_torch.physics.model import _acquisition_of
 from bqnpm_torch.prox import TotalVariation, Wavelet
-from bqnpm_torch.recon._conversion import from_version_1
+from bqnpm_torch.recon._conversion import converted
+from bqnpm_torch.recon._cost import Cost
 from bqnpm_torch.recon._earlier import Earlier
 from bqnpm_torch.recon._extent import checked_range
+from bqnpm_torch.recon._field_schedule import field_schedule
 from bqnpm_torch.recon._fingerprint import stating
-from bqnpm_torch.recon._layout import plan_grid
-from bqnpm_torch.recon._led_levels import sliced
-from bqnpm_torch.recon._led_problem import check_intensities, led_problem
-from bqnpm_torch.recon._pipeline import preview
+from bqnpm_torch.recon._layout import plan_grid, sliced
+from bqnpm_torch.recon._led_schedule import check_intensities, led_schedule
 from bqnpm_torch.recon._schedule import Stages
 from bqnpm_torch.recon._start import Layout
 from bqnpm_torch.recon.problem import Problem, _noting
@@ -89,7 +89,8 @@ def measured_problem(
             centre; either may be ``None``. ``"auto"`` looks for a coverslip in fields, and ``None``
             does not.
         reweight: Let total variation spare the edges of the start. By default it does so for
-            scanned fields in 3D. The prior must be isotropic, with no ``spacing`` or ``dims``.
+            scanned fields in 3D, and for intensities. The prior must be isotropic, with no
+            ``spacing`` or ``dims``.
         start: An earlier result or its folder, whose volume, calibration and weight begin this run
             as far as the data bear them out. That changes the time, and not the answer.
     """
@@ -156,21 +157,24 @@ def measured_problem(
         withheld=settings._withheld(len(stack.field)),
     )
     layout = _layout(settings, grid, z_range_m, reweight, stack)
+    cost = Cost(scope, settings, layout)
     if leds:
-        problem = led_problem(recording, scope, settings, layout, final_passes)
-        unused = {"start": "not used, as intensities are calibrated anew in every run"}
-        return problem if earlier is None else _noting(problem, unused)
-    stages = Stages(recording, scope, settings, layout, final_passes, angle_scale, earlier=earlier)
-    return Problem(
+        schedule = led_schedule(recording, cost)
+    else:
+        schedule = field_schedule(recording, cost, angle_scale, earlier)
+    stages = Stages(recording, cost, schedule, final_passes)
+    problem = Problem(
         stages=stages.builders(),
         grid=grid,
         n_views=len(stack.field),
         settings=settings,
         data_bytes=16 * settings.dtype.itemsize * stack.field.size,
-        preview=None if earlier else functools.partial(preview, recording, scope),
-        convert=functools.partial(from_version_1, stages),
+        preview=schedule.preview,
+        convert=functools.partial(converted, stages),
         _thick=layout.thick and not recording.microscope.rotates,
     )
+    unused = {"start": "not used, as intensities are calibrated anew in every run"}
+    return _noting(problem, unused) if leds and earlier else problem
 
 
 def _layout(
@@ -179,12 +183,14 @@ def _layout(
     prior = settings.make_prior(1.0)
     plain = isinstance(prior, TotalVariation) and prior.spacing is None and prior.dims is None
     named = not hasattr(settings.model, "source")
-    can_reweight = plain and getattr(prior, "isotropic", False) and grid.ndim == 3
-    can_reweight = can_reweight and stack.intensity is None
+    can_reweight = plain and getattr(prior, "isotropic", False)
+    can_reweight = can_reweight and (grid.ndim == 3 or stack.intensity is not None)
     # Seen from all sides, organelles lose little contrast, and spared edges turn into staircases.
     by_default = can_reweight and stack.rotation_rad is None
     if reweight and not can_reweight:
-        raise InputError("reweight needs 3D fields and plain isotropic total variation; unset it")
+        raise InputError(
+            "reweight needs 3D fields or intensities, and plain isotropic total variation; unset it"
+        )
     return Layout(
         grid=grid,
         z_range_m=checked_range(z_range_m, grid.shape[0] * grid.spacing_m[0]),

@@ -66,7 +66,7 @@ ELSEWHERE |= {"refractive_increment", "start"}
 #: Options whose value asks for what is done anyway, as their documentation says.
 ALREADY_SO = {
     "scanned": {"refine_focus"},
-    "intensities": {"refine_focus"},
+    "intensities": {"refine_focus", "reweight"},
 }
 SPELT = {
     "weight": "prior.weight=0.03",

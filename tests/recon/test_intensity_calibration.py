@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.beads import Bead
 from benchmarks.instrument import aberration, faulty
-from benchmarks.intensity import contrast_error, from_the_rim
+from benchmarks.intensity import contrast_error, from_the_rim, with_delay
 from bqnpm_torch.recon import measured_problem
 from tests.recon.test_intensities import IMAGES, ROD, clean, intensities, run, said
 
@@ -16,8 +16,7 @@ BALL = from_the_rim(Bead(LAYERS, (0.0, 0.3, -0.2), pixels=40, na=1.0, n_views=12
 
 
 def delaying(rad):
-    index = BALL.medium + rad * BALL.wavelength / (2 * np.pi * 4.4)
-    return from_the_rim(BALL.but(layers=((2.2, index),), pixels=48, na=0.8, n_views=6))
+    return from_the_rim(with_delay(BALL, rad).but(pixels=48, na=0.8, n_views=6))
 
 
 def behind_a_pupil(bead, seed):
@@ -36,6 +35,25 @@ def test_a_phase_that_defeats_the_fit_is_named_and_the_depth_is_not_blamed():
     result = run(intensities(ball := delaying(16)), absorption=False, final_passes=4)
     assert contrast_error(ball, result) > 0.5
     assert "a strong phase" in said(result) and "slice" not in said(result)
+
+
+@pytest.mark.parametrize("rad", [3, 8, -4])
+def test_a_rod_with_a_strong_phase_comes_out_right_and_keeps_its_dark_views(rad):
+    options = {"min_index": 1.2} if rad < 0 else {}
+    result = run(intensities(rod := with_delay(ROD, rad)), **options)
+    assert contrast_error(rod, result) < 0.25 and said(result) == ""
+
+
+@pytest.mark.parametrize(("rad", "angle_scale"), [(12, 1), (17, 1), (4, -1)])
+def test_a_rod_that_defeats_the_fit_is_not_silent(rad, angle_scale):
+    result = run(intensities(rod := with_delay(ROD, rad)), angle_scale=angle_scale)
+    assert contrast_error(rod, result) > 0.4
+    assert "a strong phase" in said(result) and "angle_scale=-1" in said(result)
+
+
+def test_the_reweighting_lowers_the_error():
+    plain = run(ROD.stack(intensity=IMAGES), reweight=False)
+    assert contrast_error(ROD, clean()) < contrast_error(ROD, plain)
 
 
 def test_an_aberration_is_found_and_drawn(tmp_path):

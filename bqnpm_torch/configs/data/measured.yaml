@@ -49,7 +49,7 @@ final_passes: null  # By default until the volume settles.
 depth_m: null  # Along z, in place of shape.
 spacing_m: null  # The slices' thickness, for intensities.
 z_range_m: auto  # [lowest, highest] z of the sample, either null; auto looks for a coverslip.
-reweight: null  # Let total variation spare strong edges; by default for scanned fields in 3D.
+reweight: null  # Let total variation spare strong edges; by default for scanned 3D fields and LEDs.
 calibrate: true
 absorption: auto  # Or true, or false.
 axis_offset_px: null  # From the images' centre, if you know it.
