@@ -30,6 +30,8 @@ def spill(whole: FieldStack, part: FieldStack, earlier: Earlier) -> complex:
     recording = Recording.of(part, torch.float32, "cpu").but(values=earlier.parameters())
     recording, level = recording.only(recording.spread(_SAMPLE_VIEWS)), earlier.level
     microscope, x = recording.seen_from(level.centre_m).microscope, earlier.volume(level, recording)
+    if x.real.min() < -_HAZE * typical(x):  # Without a bound at the medium, no haze stands out.
+        return 0j
     columns, views = x.sum(0).abs(), torch.arange(len(recording.views), device=x.device)
     camera = microscope.camera(level.grid, level.period, wide=True)
     data = multislice(camera, level)(x * (columns > _HAZE * typical(columns)), views)
