@@ -28,6 +28,8 @@ _POOR_FIT = 0.35
 _NO_FIT = 0.85
 # The skewness of a sample that is less dense than its medium, with its broad phase and without.
 _LESS_DENSE, _LESS_DENSE_EDGES = -0.15, -0.5
+# From this delay on, in radians, a solid volume may lack a whole turn of the phase.
+_ABOUT_A_TURN = 5.7
 _PROJECTED_VIEWS = 16
 # A warning names at most so many views.
 _MOST_NAMED = 10
@@ -59,7 +61,7 @@ def led_findings(cost: Cost, coarse: Level, state: State, misfit: Misfit, fit: F
     if dark := calibration["dark_field"]:
         said.append(
             f"{_views(dark)} left out, as dark fields or unlit; if they are bright fields, check "
-            "na and the LEDs' directions"
+            "na and the LEDs' directions, or whether a strong phase has darkened them"
         )
     if unfit := numbers[np.setdiff1d(np.flatnonzero(state.precision), state.views)].tolist():
         said.append(
@@ -109,13 +111,19 @@ def _volume_warnings(
     poor = not fit.level < min(max(_POOR_FIT, 2 * noise), _NO_FIT)
     # The shadows of an absorbing sample may be its own.
     suspect = not fit.x.is_complex() or (state.strong and quantitative)
-    if suspect and ((poor and state.strong) or not solid) and casts_shadows(cost.fitted(state)):
+    if suspect and (poor or not solid) and casts_shadows(cost.fitted(state)):
         return [
             "a strong phase has probably defeated the fit: the images have deep shadows, and the "
             "volume is hazy or fits poorly, so its index is wrong; use a medium nearer the "
             "sample's index. First rule out wrong or reversed directions (angle_scale=-1), and a "
             "sample that is less dense than its medium (min_index)"
         ]
+    if suspect and state.delay_rad > _ABOUT_A_TURN:
+        said.append(
+            f"a strong phase, of about {state.delay_rad:.0f} rad, looks much like one that is a "
+            "whole turn greater, so the index may be too low; check it in a medium nearer the "
+            "sample's index"
+        )
     if poor:
         said.append(
             f"the volume leaves a misfit of {fit.level:.2f}, where the noise is {noise:.2f}; check "
@@ -131,8 +139,8 @@ def _volume_warnings(
                 "directions are reversed, and cannot tell which; set min_index for the one, or "
                 "angle_scale=-1"
             )
-    # Squares, as the haze that no image shows may have much of the mass.
-    return said + too_deep(state, fit.x.abs().square(), cost.layout.grid)
+    # Cubes, as a faint haze or a streak may have much of the mass.
+    return said + too_deep(state, fit.x.abs() ** 3, cost.layout.grid)
 
 
 def _optics_warnings(stack: FieldStack, widest_m: float | None, absorbs: bool) -> list[str]:

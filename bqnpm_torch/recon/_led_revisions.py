@@ -19,7 +19,7 @@ from bqnpm_torch.recon._state import State
 from bqnpm_torch.recon._weight import weight_for
 
 # So many views stand for all in judging the noise, and the pupil.
-_NOISE_VIEWS, _PUPIL_VIEWS = 8, 32
+_NOISE_VIEWS, _PUPIL_VIEWS = 8, 24
 # A smaller change of the pupil hardly changes the volume, in radians rms.
 _LEAST_ABERRATION = 0.05
 # A mask mixes the images' frequencies. Beyond this share of the pixels, that passes for aberration.
@@ -28,7 +28,7 @@ _MOST_MASKED = 0.1
 # volume at most.
 _STRENGTH, _MOST_SHRINKAGE = 1.5, 0.35
 # So much of a volume, at least, is taken to be the medium.
-_MEDIUM_SHARE = 0.4
+_MEDIUM_SHARE = 0.35
 
 
 def clear(_: Cost, state: State) -> State:

@@ -26,9 +26,8 @@ from bqnpm_torch.recon.settings import Settings
 # The last stage's work, in voxels times view gradients, and its most passes. If it gets fewer than
 # are ample, every stage is cut short.
 _BUDGET, _MOST_PASSES, _AMPLE_PASSES = 3e8, 40, 8
-# The passes of a stage that prepares another, on each level. If they are dear, it takes so many
-# view gradients.
-_PASSES, _FINE_PASSES, _TRIAL_VIEWS = 6, 4, 48
+# The passes of a stage that prepares another. If they are dear, it takes so many view gradients.
+_PASSES, _TRIAL_VIEWS = 4, 48
 # The sample is clear if it then leaves less than so many times the loss that absorption does.
 _CLEAR = 2.0
 # A first aberration must lower the cost to this share, as some pupil always sharpens a volume.
@@ -85,22 +84,20 @@ def _rounds(cost: Cost, n_views: int, affordable: int, coarse: Level, fine: Leve
     to_coarse, to_fine = (functools.partial(moved, level) for level in (coarse, fine))
     early, late = (functools.partial(calibrated, early=when) for when in (True, False))
     ample = affordable >= _AMPLE_PASSES
-    passes = _PASSES if ample else min(BRIEF, math.ceil(_TRIAL_VIEWS / n_views))
+    passes = _PASSES if ample else min(BRIEF, _TRIAL_VIEWS / n_views)
     trial = Round(passes, level=coarse, solves=False)
     # Without the broad phase, a bound keeps a clear sample from fitting, as if it absorbed.
     rounds = [trial._replace(bounded=cost.scope.absorbing is not False)]
     if cost.scope.absorbing is None:
         rounds += [trial._replace(rival=clear, share=_CLEAR, bounded=False)]
+    # A volume without a prior would mislead the calibration.
+    rounds += [trial._replace(passes=math.ceil(passes), revisions=[to_coarse])]
     if not ample:
-        return [
-            *rounds,
-            trial._replace(revisions=[to_coarse]),
-            Round(BRIEF, [late, to_coarse], level=coarse, solves=True),
-            Round(affordable, [to_fine, reweighted], level=fine, solves=True),
-        ]
+        rounds += [Round(BRIEF, [late, to_coarse], level=coarse, solves=True)]
+        return [*rounds, Round(affordable, [to_fine, reweighted], level=fine, solves=True)]
     rounds += [trial._replace(revisions=[early, to_coarse])]
     if cost.scope.faults and fine.grid.ndim == 2:
-        sharpened = trial._replace(revisions=[to_coarse], rival=sharper)
+        sharpened = trial._replace(passes=2 * passes, revisions=[to_coarse], rival=sharper)
         rounds += [sharpened._replace(share=_ABERRATED), sharpened]
-    rounds += [Round(_FINE_PASSES, [early, to_fine], level=fine)] * 2
+    rounds += [Round(passes, [early, to_fine], level=fine)] * 2
     return [*rounds, Round(affordable, [late, to_fine, reweighted], level=fine)]

@@ -26,7 +26,7 @@ _HOPELESS = 0.5
 # Intensities show the broad phase only faintly, so it settles long after the rest.
 _SLACK_INTENSITIES = 3.0
 # Where the model cannot explain intensities, more passes than these would only fit its error.
-_ROUGH_PASSES = 20
+_ROUGH_PASSES = 15
 # The subsets of intensities, where a few views cost as much as many, or a step takes a solve.
 _FEW_SUBSETS = 6
 

@@ -65,10 +65,14 @@ class State:
 
     @property
     def strong(self) -> bool:
-        """Whether the volume delays the light along z by more than a weak sample does."""
+        return self.delay_rad > _WEAK_RAD
+
+    @property
+    def delay_rad(self) -> float:
+        """The largest phase delay along z, or advance, against the usual one."""
         stack, grid, sums = self.recording.stack, self.level.grid, self.volume.real.sum(0)
         wavenumber = 2 * math.pi * stack.medium_index * grid.voxel_size_m / stack.wavelength_m
-        return float((sums - sums.median()).abs().max()) * grid.aspect > 2 * wavenumber * _WEAK_RAD
+        return float((sums - sums.median()).abs().max()) * grid.aspect / (2 * wavenumber)
 
     def but(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)

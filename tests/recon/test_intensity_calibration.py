@@ -37,7 +37,7 @@ def test_a_phase_that_defeats_the_fit_is_named_and_the_depth_is_not_blamed():
     assert "a strong phase" in said(result) and "slice" not in said(result)
 
 
-@pytest.mark.parametrize("rad", [3, 8, -4])
+@pytest.mark.parametrize("rad", [3, 5, -4])
 def test_a_rod_with_a_strong_phase_comes_out_right_and_keeps_its_dark_views(rad):
     options = {"min_index": 1.2} if rad < 0 else {}
     result = run(intensities(rod := with_delay(ROD, rad)), **options)
@@ -49,6 +49,20 @@ def test_a_rod_that_defeats_the_fit_is_not_silent(rad, angle_scale):
     result = run(intensities(rod := with_delay(ROD, rad)), angle_scale=angle_scale)
     assert contrast_error(rod, result) > 0.4
     assert "a strong phase" in said(result) and "angle_scale=-1" in said(result)
+
+
+def test_a_phase_beyond_one_turn_is_found_but_not_vouched_for():
+    """The wide rod passes for a solid one with a turn less."""
+    right, wrong = with_delay(ROD, 8), with_delay(ROD, 14, 2.9)
+    for rod in right, wrong:
+        result = run(intensities(rod))
+        assert (contrast_error(rod, result) < 0.25) == (rod is right)
+        assert "a strong phase" in said(result)
+
+
+def test_weak_absorption_in_a_phase_sample_is_found():
+    result = run(intensities(BALL.but(layers=((1.3, 1.35 + 0.008j),))), final_passes=1)
+    assert 0.002 < result.extinction.max() < 0.016
 
 
 def test_the_reweighting_lowers_the_error():
