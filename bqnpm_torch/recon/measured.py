@@ -163,12 +163,14 @@ def measured_problem(
     else:
         schedule = field_schedule(recording, cost, angle_scale, earlier)
     stages = Stages(recording, cost, schedule, final_passes)
+    # The last level of intensities has a margin, and may absorb: so many more volumes of it.
+    beyond = 50 * math.prod(last.grid.shape) if (last := schedule.rounds[-1].level) else 0
     problem = Problem(
         stages=stages.builders(),
         grid=grid,
         n_views=len(stack.field),
         settings=settings,
-        data_bytes=16 * settings.dtype.itemsize * stack.field.size,
+        data_bytes=settings.dtype.itemsize * (16 * stack.field.size + beyond),
         preview=schedule.preview,
         convert=functools.partial(converted, stages),
         _thick=layout.thick and not recording.microscope.rotates,
