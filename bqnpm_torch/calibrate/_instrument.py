@@ -44,6 +44,8 @@ _BETTER = 0.8
 # A wedge of sample imitates any background. So the plane through the frames' borders, which leaves
 # the least sample, is taken unless it fits this many times worse than another guess.
 _AS_GOOD = 1.1
+# A guessed offset of less than this share of the mean phase is not worth a warning.
+_SLIGHT = 0.1
 # No objective that forms an image is worse, in radians rms. More stands in for wrong angles.
 _MOST_ABERRATION = 1.2
 
@@ -108,7 +110,8 @@ def calibrate(recording: Recording, scope: Scope) -> Calibration:
     if len(estimates) > 1 and estimate.error > _AS_GOOD * min(other.error for other in estimates):
         estimate = _best(estimates[:-1])
     guess = guesses[estimates.index(estimate)]
-    guessed = guess is not first and guess is not plane
+    moved = np.abs(guess.microscope["offset"]).mean() > _SLIGHT * np.abs(logs.imag).mean()
+    guessed = bool(moved) and guess is not plane
     if len(estimates) > 1 and estimate is estimates[0]:  # The background looks like the sample.
         scope = _without(scope, LIGHT)
     faults = _refine(estimate, scope)
