@@ -17,7 +17,7 @@ from bqnpm_torch.recon._earlier import Earlier
 from bqnpm_torch.recon._joining import Part, joined, part_of
 from bqnpm_torch.recon._layout import plan_grid
 from bqnpm_torch.recon._tiling import Box, Tile, Tiling, cut_out, margin_for
-from bqnpm_torch.recon._wide_background import flattened
+from bqnpm_torch.recon._wide_background import without_background
 from bqnpm_torch.recon.measured import _layout
 from bqnpm_torch.recon.options import RunOptions
 from bqnpm_torch.recon.settings import Settings
@@ -110,7 +110,7 @@ class Wide:
         self._signals: list[int] = []
         self._ranks.from_leader(lambda: self._open(stated | {"the data": checksum(stack)}))
         self._stack, self._light = (
-            flattened(stack) if options.get("calibrate", True) else (stack, {})
+            without_background(stack) if options.get("calibrate", True) else (stack, {})
         )
 
     def result(self) -> Result:
