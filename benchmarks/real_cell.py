@@ -5,9 +5,7 @@
 ``FOLDER`` holds the archives that ``odtbrain_data.py`` names. ``cell`` and ``tilted`` are a cell
 with organelles from ``cells.py``, and ``ranks`` is a bead on two ranks beside one. Every run is a
 process of its own, one after the other. ODTbrain's reads the same fields from an NPZ file, and
-saves its index. It is left out on ``tilted``, where its droplets come out as rings under each
-sign of the tilt and the angles. That may be a mismatch of conventions, and is no fair baseline.
-Unix only.
+saves its index. Unix only.
 """
 
 import argparse
@@ -32,9 +30,14 @@ CELLS = {"cell": ROTATING, "tilted": ROTATING.but(tilt_rad=0.35)}
 _PEER = """
 import sys, numpy as np, odtbrain
 f, cores = np.load("peer.npz"), {"num_cores": int(sys.argv[1])}
-args = odtbrain.sinogram_as_rytov(f["field"]), f["angles"], *map(float, f["optics"])
+# Its axis tilts the other way, and it ignores a tilt's sign. So y is mirrored there and back.
+y = np.s_[:, :: -1 if f["tilt"] > 0 else 1]
+args = odtbrain.sinogram_as_rytov(f["field"][y]), f["angles"], *map(float, f["optics"])
 if f["field"].ndim == 2:
     potential = odtbrain.backpropagate_2d(*args)
+elif f["tilt"]:
+    axis = [0, np.cos(f["tilt"]), abs(np.sin(f["tilt"]))]
+    potential = odtbrain.backpropagate_3d_tilted(*args, tilted_axis=axis, **cores)[y]
 else:
     potential = odtbrain.backpropagate_3d(*args, **cores)
 np.save("peer.npy", odtbrain.odt_to_ri(potential, *args[2:4]).real.clip(args[3]))
@@ -45,7 +48,7 @@ def peer(stack: FieldStack, folder: Path, threads: int) -> tuple[Run, np.ndarray
     lengths = np.array([stack.wavelength_m, stack.focus_m]) / stack.pixel_size_m
     optics = lengths[0], stack.medium_index, lengths[1]
     keys = {"field": stack.field, "angles": stack.rotation_rad, "optics": optics}
-    np.savez(folder / "peer.npz", **keys)
+    np.savez(folder / "peer.npz", **keys, tilt=stack.tilt_rad)
     return timed(["-c", _PEER, str(threads)], folder, threads), np.load(folder / "peer.npy")
 
 
@@ -71,7 +74,7 @@ def rows(case: str, arguments: argparse.Namespace, folder: Path) -> Iterator[lis
                 *(summary["models"][-1], f"{summary['view_gradients'] / len(stack.field):.0f}"),
                 len(summary["warnings"]),
             ]
-        if stack.rotation_rad is not None and not stack.tilt_rad:
+        if stack.rotation_rad is not None:
             yield [case, threads, "ODTbrain", *figures(*peer(stack, folder, threads)), *["–"] * 4]
 
 
