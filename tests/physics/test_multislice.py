@@ -123,3 +123,12 @@ def test_it_refuses_antennas():
     antennas = AntennaArray(Grid((8, 8), 0.1), [[2.0, 0]], [[0, 2.0]], wavelength_m=1.0)
     with pytest.raises(InputError, match="plane waves"):
         MultiSlice(antennas)
+
+
+@pytest.mark.parametrize("shape", [(16, 200), (10, 40, 48)])
+def test_a_steep_beam_does_not_wrap_round_a_thin_grid(shape):
+    grid, beam = Grid(shape, 0.12e-6), [0.6, *[0] * (len(shape) - 2), 0.8]
+    camera = ScannedIllumination(grid, [beam], na=1.25, **OPTICS)
+    places = np.meshgrid(*(np.linspace(-1, 1, n) for n in shape), indexing="ij")
+    x = camera.potential(torch.tensor(1.333 + 0.03 * (sum(p**2 for p in places) < 0.8)).float())
+    assert error(MultiSlice(camera)(x), LippmannSchwinger(camera, tol=1e-4)(x)) < 0.04

@@ -53,7 +53,10 @@ class Sweep:
         self._thickness = depth = grid.aspect
         self._thin = wavenumber * depth <= _THIN_RAD
         others = [axis for axis in range(grid.ndim) if axis != self._axis]
-        widths = (padding * grid.shape[a] for padding, a in zip(paddings, others, strict=True))
+        # Along a thin grid, light strays sideways by far more than the grid's own width.
+        length = grid.shape[self._axis] if depth == 1 else 0
+        sizes = zip(paddings, (grid.shape[a] for a in others), strict=True)
+        widths = (n + (padding - 1) * max(n, length) for padding, n in sizes)
         self._padded = [next_fast_len(math.ceil(width), True) for width in widths]
         square = vectors.new_zeros(len(vectors), *self._padded)
         for place, (axis, n) in enumerate(zip(others, self._padded, strict=True), 1):
