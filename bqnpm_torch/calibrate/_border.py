@@ -20,8 +20,6 @@ _CENTROID_PX = 0.2
 # A frame shows the medium if this share of it is a plane. As shares of the phase's peak: how flat
 # that is, and how far the fringes of diffraction reach below it.
 _MEDIUM, _FLAT, _FRINGES = 1 / 4, 0.03, 0.2
-# The sample's shadow exceeds this share of its peak, and its fringes reach so many pixels further.
-_SHADOW, _FRINGES_PX, _LEAST_BARE = 0.05, 4, 0.05
 
 
 def flattened(
@@ -62,7 +60,7 @@ def border_light(logs: np.ndarray, axes: str) -> dict[str, np.ndarray]:
     values = logs[:, edge]
     weights = np.ones(values.shape)
     for _ in range(_REWEIGHTINGS):
-        plane, left = _plane(values.imag, edge, weights)
+        plane, left = fit_plane(values.imag, edge, weights)
         scale = 3 * np.median(np.abs(left), axis=1, keepdims=True) + 1e-9
         weights = 1 / (1 + (left / scale) ** 2)
     return plane | {"gain": np.median(values.real, axis=1)}
@@ -78,7 +76,7 @@ def medium_light(logs: np.ndarray) -> dict[str, np.ndarray] | None:
     values = smooth[:, some]
     medium = np.ones(values.shape, bool)
     for step in range(2 * _REWEIGHTINGS):
-        plane, left = _plane(values.imag, some, medium + 1e-9)
+        plane, left = fit_plane(values.imag, some, medium + 1e-9)
         rank = left if step < _REWEIGHTINGS else np.abs(left)
         limit = np.quantile(rank, _MEDIUM, axis=1, keepdims=True)
         medium = rank <= limit
@@ -86,25 +84,10 @@ def medium_light(logs: np.ndarray) -> dict[str, np.ndarray] | None:
     peak, lowest = np.median(left.max(1)), np.median(left.min(1))
     if np.median(limit) > _FLAT * peak + noise or -lowest > _FRINGES * peak + 5 * noise:
         return None
-    gain = (values.real * medium).sum(1) / medium.sum(1)
-    return _beside_the_sample(logs, plane) or plane | {"gain": gain}
+    return plane | {"gain": (values.real * medium).sum(1) / medium.sum(1)}
 
 
-def _beside_the_sample(
-    logs: np.ndarray, plane: dict[str, np.ndarray]
-) -> dict[str, np.ndarray] | None:
-    """Fit all pixels that no view's sample covers. The lowest ones alone lie too low."""
-    slopes = zip(plane["ramp"].mean(0), positions(logs.shape[1:]), strict=True)
-    level = plane["offset"].mean() + sum(ramp * place for ramp, place in slopes)
-    shadow = ndimage.uniform_filter(logs.imag.mean(0) - level, 3)
-    sample = shadow > _SHADOW * np.quantile(shadow, 0.999)
-    if (bare := ~ndimage.binary_dilation(sample, iterations=_FRINGES_PX)).mean() < _LEAST_BARE:
-        return None
-    values = logs[:, bare]
-    return _plane(values.imag, bare, np.ones(values.shape))[0] | {"gain": values.real.mean(1)}
-
-
-def _plane(
+def fit_plane(
     phase: np.ndarray, pixels: np.ndarray, weights: np.ndarray
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Return each frame's plane through the ``phase`` at the marked ``pixels``, and the rest."""
