@@ -21,7 +21,7 @@ from bqnpm_torch.recon._earlier import Earlier
 from bqnpm_torch.recon._extent import thick_level, within
 from bqnpm_torch.recon._framing import in_step
 from bqnpm_torch.recon._tiling import Tiling, cut_out
-from bqnpm_torch.recon._wide_background import without_background
+from bqnpm_torch.recon._wide_background import flattened
 from bqnpm_torch.recon.measured import measured_problem
 from bqnpm_torch.run import _memory
 
@@ -121,7 +121,7 @@ def test_one_background_is_found_for_the_whole_frame():
     stack = FieldStack(**_dishes.keys(CASE, _dishes.dish(CASE, 160)))
     offsets, slopes = np.random.default_rng(0).uniform(-1, 1, (2, CASE.n_views, 1, 1))
     light = 1.1 * np.exp(1j * (offsets + slopes * np.linspace(-1, 1, 160)))
-    flat, found = without_background(dataclasses.replace(stack, field=stack.field * light))
+    flat, found = flattened(dataclasses.replace(stack, field=stack.field * light))
     assert np.abs(flat.field - stack.field).mean() < 0.007
     assert found["offset_rad"] == pytest.approx(offsets.ravel(), abs=0.005)
 
