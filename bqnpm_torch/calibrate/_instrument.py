@@ -22,7 +22,9 @@ from bqnpm_torch.instrument._parameters import BACKGROUND
 
 _log = logging.getLogger(__name__)
 
-_COARSE_VOXELS = {2: 72**2, 3: 32**3}
+# By the volume's dimensions. A scanned sample's pupil is fitted again on finer voxels, whether or
+# not these show a fault, so fewer do. But wider pixels would hide the pupil's edge.
+_COARSE_VOXELS, _OF_SCANS = {2: 72**2, 3: 32**3}, {2: 72**2, 3: 24**3}
 # How much wider the volume is for a sample that reaches the images' border.
 _WIDER = 1.5
 # A fault is corrected if it explains this share of the data's norm, beyond so many times what
@@ -44,6 +46,8 @@ _BETTER = 0.8
 # A wedge of sample imitates any background. So the plane through the frames' borders, which leaves
 # the least sample, is taken unless it fits this many times worse than another guess.
 _AS_GOOD = 1.1
+# A guessed offset of less than this share of the mean phase is not worth a warning.
+_SLIGHT = 0.1
 # No objective that forms an image is worse, in radians rms. More stands in for wrong angles.
 _MOST_ABERRATION = 1.2
 
@@ -108,7 +112,8 @@ def calibrate(recording: Recording, scope: Scope) -> Calibration:
     if len(estimates) > 1 and estimate.error > _AS_GOOD * min(other.error for other in estimates):
         estimate = _best(estimates[:-1])
     guess = guesses[estimates.index(estimate)]
-    guessed = guess is not first and guess is not plane
+    moved = np.abs(guess.microscope["offset"]).mean() > _SLIGHT * np.abs(logs.imag).mean()
+    guessed = bool(moved) and guess is not plane
     if len(estimates) > 1 and estimate is estimates[0]:  # The background looks like the sample.
         scope = _without(scope, LIGHT)
     faults = _refine(estimate, scope)
@@ -149,7 +154,9 @@ def first_estimate(
     if touches and scope.may_widen:
         axis = 1 + recording.axes.index(recording.microscope.across)
         extent_m[[0, axis] if recording.microscope.rotates else slice(1, None)] *= _WIDER
-    voxel_m = (extent_m.prod() / _COARSE_VOXELS[len(extent_m)]) ** (1 / len(extent_m))
+    finer = recording.microscope.rotates or recording.microscope.optics.at_edge
+    count = (_COARSE_VOXELS if finer else _OF_SCANS)[len(extent_m)]
+    voxel_m = (extent_m.prod() / count) ** (1 / len(extent_m))
     grid, teaches = coarse_grid(recording, extent_m, voxel_m), _teaches(recording, scope)
     faults = possible_faults(recording, scope.faults)
     guesses = [recording]

@@ -37,7 +37,10 @@ def flattened(stack: FieldStack) -> tuple[FieldStack, dict[str, list]]:
 
 
 def _beside_the_sample(logs: np.ndarray, binning: float) -> dict[str, np.ndarray] | None:
-    """Fit all pixels that no view's sample covers. The lowest ones alone lie too low, by noise."""
+    """Fit all pixels that no view's sample covers. The lowest ones alone lie too low, by noise.
+
+    That takes a frame which is far wider than the shadows that oblique beams cast.
+    """
     shadow = ndimage.uniform_filter(logs.imag.mean(0), 3)
     sample = shadow > _SHADOW * np.quantile(shadow, 0.999)
     bare = ~ndimage.binary_dilation(sample, iterations=max(1, round(_FRINGES_PX / binning)))
