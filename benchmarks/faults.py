@@ -90,7 +90,7 @@ def hl60_rows(folder: Path) -> Iterator[list[object]]:
     for name, options in runs.items():
         start = time.perf_counter()
         summary = reconstruct(stack, progress=False, holdout=1 / 7, **options).summary
-        found = {k: v for k, v in summary["calibration"].items() if k != "per_view" and v}
+        found = ", ".join(summary["calibration"]["corrected"])
         misfits = (f"{summary[key]:.2%}" for key in ("misfit", "holdout_misfit"))
         seconds = f"{time.perf_counter() - start:.0f}"
         yield [name, *misfits, f"{summary['focus_m'] * 1e6:.2f}", found or "nothing", seconds]

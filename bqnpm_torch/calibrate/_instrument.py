@@ -108,9 +108,7 @@ def calibrate(recording: Recording, scope: Scope) -> Calibration:
         guesses = [recording, recording.plus(border_level(logs)), plane] if filled else [plane]
     precision = _frames.precision(guesses[-1].fields())
     estimates = [first_estimate(guess, scope, precision, touches) for guess in guesses]
-    estimate = estimates[-1]
-    if len(estimates) > 1 and estimate.error > _AS_GOOD * min(other.error for other in estimates):
-        estimate = _best(estimates[:-1])
+    estimate = _likeliest_background(estimates)
     guess = guesses[estimates.index(estimate)]
     moved = np.abs(guess.microscope["offset"]).mean() > _SLIGHT * np.abs(logs.imag).mean()
     guessed = bool(moved) and guess is not plane
@@ -190,6 +188,14 @@ def first_estimate(
 def _best(estimates: list[CoarseEstimate]) -> CoarseEstimate:
     """Return the first, unless another fits far better."""
     return min(estimates, key=lambda e: e.error * (_BETTER if e is estimates[0] else 1))
+
+
+def _likeliest_background(estimates: list[CoarseEstimate]) -> CoarseEstimate:
+    """Take those of the stated background and of guesses. The last is the border's plane."""
+    plane, least = estimates[-1], min(estimates, key=lambda e: e.error)
+    if least is estimates[0]:
+        return least
+    return plane if plane.error < _AS_GOOD * least.error else _best(estimates[:-1])
 
 
 def _refine(estimate: CoarseEstimate, scope: Scope) -> list[Fault]:

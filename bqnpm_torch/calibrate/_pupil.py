@@ -133,7 +133,14 @@ def pupil_change(
     # The known aberration is put back into the data, so that it too has to earn its place.
     known = torch.tensor([*[0.0] * refocus, *before / sizes], device="cpu")
     y = rows.y * cis(phases @ known.float())
-    found, cost = _descend(y, inverse, phases, slopes, known)
+    # A focus that was fitted behind a perfect pupil has stood in for spherical aberration, and can
+    # lead to a false minimum. So the stated one is a second start.
+    wavelength_m, starts = camera.wavelength_m / camera.medium_index, [known]
+    if refocus and microscope["focus"]:
+        starts.append(known.clone())
+        starts[1][0] = -float(microscope["focus"]) / wavelength_m
+    tried = (_descend(y, inverse, phases, slopes, start) for start in starts)
+    found, cost = min(tried, key=lambda pair: pair[1])
     focus, pupil = found[: int(refocus)].numpy(), found[int(refocus) :].numpy() * sizes
     pupil[hidden] = 0
     _log.debug("pupil: %s leaves %.0f", pupil.round(3), cost)
@@ -143,8 +150,7 @@ def pupil_change(
     _log.debug("a perfect pupil leaves %.0f", perfect)
     if perfect < (1 + _LEAST_GAIN) * cost + 3 * len(pupil):
         return cleared
-    focus_m = focus.sum() * camera.wavelength_m / camera.medium_index
-    return {"pupil": pupil - before, "focus": focus_m}
+    return {"pupil": pupil - before, "focus": focus.sum() * wavelength_m}
 
 
 def _rows(microscope: Microscope, camera: Camera, views: Tensor, data: Tensor) -> _Rows:

@@ -12,7 +12,7 @@ from bqnpm_torch.recon._earlier import Earlier
 from bqnpm_torch.recon._level import multislice
 from bqnpm_torch.recon._linear import typical
 from bqnpm_torch.recon._mass import _ROUNDING
-from bqnpm_torch.recon._wide_background import flattened
+from bqnpm_torch.recon._wide_background import without_background
 
 # A column of the volume under this share of the typical one is haze, which a wrong background left.
 _HAZE = 0.1
@@ -25,7 +25,7 @@ _MOST = 0.2
 
 @torch.no_grad()
 def spill(whole: FieldStack, part: FieldStack, earlier: Earlier) -> complex:
-    """Return the logarithm of the factor that ``flattened`` wrongly took from the ``whole`` frame.
+    """Return the logarithm of the factor that wrongly passed for the ``whole`` frame's background.
 
     Fringes and thin edges reach the pixels that count as bare, which in a crowded dish is worth 2%
     of the mass. So a frame full of the volume that was found in a ``part`` is given a known
@@ -44,7 +44,7 @@ def spill(whole: FieldStack, part: FieldStack, earlier: Earlier) -> complex:
     field = np.pad(field * np.complex64(np.exp(_KNOWN)), [(0, 0), *margins], "symmetric")
     beams = np.asarray(whole.illumination)[recording.views]
     filled = dataclasses.replace(whole, field=field, illumination=beams, mask=None, origin=None)
-    clean, light = flattened(filled)
+    clean, light = without_background(filled)
     if "offset_rad" not in light or not (mean := _mean_phase(clean)):
         return 0j
     gain = np.log(light.get("gain", 1.0)).mean()

@@ -18,7 +18,7 @@ from bqnpm_torch.recon._joining import Part, joined, part_of
 from bqnpm_torch.recon._layout import plan_grid
 from bqnpm_torch.recon._spill import spill
 from bqnpm_torch.recon._tiling import Box, Tile, Tiling, cut_out, margin_for
-from bqnpm_torch.recon._wide_background import flattened
+from bqnpm_torch.recon._wide_background import without_background
 from bqnpm_torch.recon.measured import _layout
 from bqnpm_torch.recon.options import RunOptions
 from bqnpm_torch.recon.settings import Settings
@@ -111,7 +111,7 @@ class Wide:
         self._signals: list[int] = []
         self._ranks.from_leader(lambda: self._open(stated | {"the data": checksum(stack)}))
         self._stack, self._light = (
-            flattened(stack) if options.get("calibrate", True) else (stack, {})
+            without_background(stack) if options.get("calibrate", True) else (stack, {})
         )
         self._box = plan.tiling.fullest(self._stack, min(_REFERENCE, plan.tiling.widest))
 

@@ -19,7 +19,7 @@ _SHADOW, _FRINGES_PX = 0.05, 4
 _LEAST_BARE = 0.05
 
 
-def flattened(stack: FieldStack) -> tuple[FieldStack, dict[str, list]]:
+def without_background(stack: FieldStack) -> tuple[FieldStack, dict[str, list]]:
     """Divide each view by the plane that its bare medium shows, if that matters, and report it."""
     recording = Recording.of(stack, torch.float32, "cpu")
     logs, binning = binned_logs(recording, _SIDE)

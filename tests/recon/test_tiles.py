@@ -21,7 +21,7 @@ from bqnpm_torch.recon._earlier import Earlier
 from bqnpm_torch.recon._extent import thick_level, within
 from bqnpm_torch.recon._framing import in_step
 from bqnpm_torch.recon._tiling import Tiling, cut_out
-from bqnpm_torch.recon._wide_background import flattened
+from bqnpm_torch.recon._wide_background import without_background
 from bqnpm_torch.recon.measured import measured_problem
 from bqnpm_torch.run import _memory
 
@@ -121,7 +121,7 @@ def test_one_background_is_found_for_the_whole_frame():
     stack = FieldStack(**_dishes.keys(CASE, _dishes.dish(CASE, 160)))
     offsets, slopes = np.random.default_rng(0).uniform(-1, 1, (2, CASE.n_views, 1, 1))
     light = 1.1 * np.exp(1j * (offsets + slopes * np.linspace(-1, 1, 160)))
-    flat, found = flattened(dataclasses.replace(stack, field=stack.field * light))
+    flat, found = without_background(dataclasses.replace(stack, field=stack.field * light))
     assert np.abs(flat.field - stack.field).mean() < 0.007
     assert found["offset_rad"] == pytest.approx(offsets.ravel(), abs=0.005)
 
@@ -135,7 +135,8 @@ def test_the_fringes_of_a_crowded_dish_are_not_taken_for_its_background(monkeypa
     monkeypatch.setattr(_wide, "_WIDTHS", (112,))
     summary = reconstruct(stack, depth_m=40e-6 * PIXEL, max_iterations=1, progress=False).summary
     plain, found = (
-        np.mean(p["offset_rad"]) for p in (flattened(stack)[1], summary["calibration"]["per_view"])
+        np.mean(p["offset_rad"])
+        for p in (without_background(stack)[1], summary["calibration"]["per_view"])
     )
     assert abs(found - 0.3) < 0.0015 < abs(plain - 0.3) / 2
     assert summary["dry_mass_pg"] == pytest.approx(truth[:, :96].sum() * PIXEL**3 / 0.19, rel=0.02)
