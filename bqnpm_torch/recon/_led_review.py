@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from bqnpm_torch.calibrate._leds import noise_level, outliers, widest_feature_m
+from bqnpm_torch.calibrate._noise import excess
 from bqnpm_torch.calibrate._report import frame_numbers, pupil_modes
 from bqnpm_torch.data import FieldStack
 from bqnpm_torch.losses import Misfit
@@ -22,7 +23,7 @@ from bqnpm_torch.recon._state import State
 
 # The phase's longest period that shows, in widths of the frame, for the index to be right.
 _QUANTITATIVE = 2.0
-# A misfit above this, and above twice the noise, is not that of a sound run.
+# So much misfit beyond the noise is not that of a sound run.
 _POOR_FIT = 0.35
 # Nor is this, whatever the noise.
 _NO_FIT = 0.85
@@ -108,7 +109,7 @@ def _volume_warnings(
     cost: Cost, coarse: Level, state: State, fit: Fit, noise: float, quantitative: bool
 ) -> list[str]:
     solid, said = is_solid(fit.x), []
-    poor = not fit.level < min(max(_POOR_FIT, 2 * noise), _NO_FIT)
+    poor = not (excess(fit.level, noise) < _POOR_FIT and fit.level < _NO_FIT)
     # The shadows of an absorbing sample may be its own.
     suspect = not fit.x.is_complex() or (state.strong and quantitative)
     if suspect and (poor or not solid) and casts_shadows(cost.fitted(state)):

@@ -27,7 +27,7 @@ _MOST_MASKED = 0.1
 # The prior's strength, as fields have one; and the share of the misfit by which it may shrink the
 # volume at most.
 _STRENGTH, _MOST_SHRINKAGE = 1.5, 0.35
-# So much of a volume, at least, is taken to be the medium.
+# Under a bound at the medium, so much of a volume is taken to be that; without one, its median is.
 _MEDIUM_SHARE = 0.35
 
 
@@ -40,7 +40,8 @@ def moved(level: Level, cost: Cost, state: State) -> State:
     """Put the volume on a level, within its bounds, and give it the weight that it calls for."""
     # No intensity shows a slice's offset.
     x, name = levelled(state.volume), cost.settings.model.name
-    x = x - x.real.flatten().kthvalue(math.ceil(_MEDIUM_SHARE * x.numel())).values
+    share = _MEDIUM_SHARE if cost.lowest(state) == 0 else 0.5
+    x = x - x.real.flatten().kthvalue(math.ceil(share * x.numel())).values
     # The stated model may need the result's own voxels.
     stated = name != "auto" and level.grid.voxel_size_m == cost.layout.grid.voxel_size_m
     state = state.but(volume=x, model=name if stated else "multislice").on(level)

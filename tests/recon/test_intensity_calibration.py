@@ -60,6 +60,12 @@ def test_a_phase_beyond_one_turn_is_found_but_not_vouched_for():
         assert "a strong phase" in said(result)
 
 
+def test_noise_does_not_hide_a_fit_that_a_strong_phase_has_defeated():
+    rod = with_delay(ROD, 10.8, 2.1).but(noise=0.1)
+    result = run(intensities(rod))
+    assert contrast_error(rod, result) < 0.3 or "a strong phase" in said(result)
+
+
 def test_weak_absorption_in_a_phase_sample_is_found():
     result = run(intensities(BALL.but(layers=((1.3, 1.35 + 0.008j),))), final_passes=1)
     assert 0.002 < result.extinction.max() < 0.016
