@@ -133,14 +133,15 @@ def pupil_change(
     # The known aberration is put back into the data, so that it too has to earn its place.
     known = torch.tensor([*[0.0] * refocus, *before / sizes], device="cpu")
     y = rows.y * cis(phases @ known.float())
-    # A focus that was fitted behind a perfect pupil has stood in for spherical aberration, and can
-    # lead to a false minimum. So the stated one is a second start.
-    wavelength_m, starts = camera.wavelength_m / camera.medium_index, [known]
-    if refocus and microscope["focus"]:
-        starts.append(known.clone())
-        starts[1][0] = -float(microscope["focus"]) / wavelength_m
-    tried = (_descend(y, inverse, phases, slopes, start) for start in starts)
-    found, cost = min(tried, key=lambda pair: pair[1])
+    found, cost = _descend(y, inverse, phases, slopes, known)
+    wavelength_m = camera.wavelength_m / camera.medium_index
+    if refocus:
+        # Strong spherical aberration also fits with the other sign, at another focus. So the fit
+        # starts again from that side, and from the stated focus.
+        stated = known.clone()
+        stated[0] = -float(microscope["focus"]) / wavelength_m
+        others = (_descend(y, inverse, phases, slopes, x) for x in (2 * known - found, stated))
+        found, cost = min((found, cost), *others, key=lambda pair: pair[1])
     focus, pupil = found[: int(refocus)].numpy(), found[int(refocus) :].numpy() * sizes
     pupil[hidden] = 0
     _log.debug("pupil: %s leaves %.0f", pupil.round(3), cost)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from benchmarks.beads import Bead
-from benchmarks.instrument import aberration, faulty
+from benchmarks.instrument import aberrated, aberration, faulty
 from benchmarks.intensity import from_the_rim
 from bqnpm_torch.errors import DataWarning
 from bqnpm_torch.recon import reconstruct
@@ -46,6 +46,14 @@ def test_a_run_behind_an_aberration_resumes_to_the_same_volume(model, tmp_path):
     np.testing.assert_array_equal(resumed.refractive_index, whole.refractive_index)
     assert resumed.summary["calibration"] == whole.summary["calibration"]
     assert Bead().error(whole) < 0.06
+
+
+@pytest.mark.parametrize("amount", [-0.7, 0.9])
+def test_strong_spherical_aberration_is_not_taken_for_its_opposite(amount):
+    fields = aberrated(Bead(pixels=112).stack(), {"spherical": amount})[:, 24:-24]
+    result = reconstruct(Bead().stack(field=fields), progress=False)
+    assert result.summary["calibration"]["pupil"]["spherical"] == pytest.approx(amount, abs=0.2)
+    assert Bead().error(result) < 0.06
 
 
 def test_without_calibration_the_pupil_stays_perfect():
