@@ -17,7 +17,7 @@ from bqnpm_torch.recon._linear import typical
 from bqnpm_torch.recon._state import State
 
 # A strong phase leaves this share of the pixels below this amplitude, in the darkest of the images.
-_DARK_SHARE, _DARK = 0.02, 0.4
+_DARK_SHARE, _DARK = 0.01, 0.42
 # The delay through a ball's centre, in radians. Each turn of the phase has a best ball of its own.
 _TURNS = (1.5, 7.0), (7.0, 14.0)
 # So many views judge a ball, so many times in each search.
