@@ -22,9 +22,7 @@ from bqnpm_torch.instrument._parameters import BACKGROUND
 
 _log = logging.getLogger(__name__)
 
-# By the volume's dimensions. A scanned sample's pupil is fitted again on finer voxels, whether or
-# not these show a fault, so fewer do. But wider pixels would hide the pupil's edge.
-_COARSE_VOXELS, _OF_SCANS = {2: 72**2, 3: 32**3}, {2: 72**2, 3: 24**3}
+_COARSE_VOXELS = {2: 72**2, 3: 32**3}
 # How much wider the volume is for a sample that reaches the images' border.
 _WIDER = 1.5
 # A fault is corrected if it explains this share of the data's norm, beyond so many times what
@@ -152,9 +150,7 @@ def first_estimate(
     if touches and scope.may_widen:
         axis = 1 + recording.axes.index(recording.microscope.across)
         extent_m[[0, axis] if recording.microscope.rotates else slice(1, None)] *= _WIDER
-    finer = recording.microscope.rotates or recording.microscope.optics.at_edge
-    count = (_COARSE_VOXELS if finer else _OF_SCANS)[len(extent_m)]
-    voxel_m = (extent_m.prod() / count) ** (1 / len(extent_m))
+    voxel_m = (extent_m.prod() / _COARSE_VOXELS[len(extent_m)]) ** (1 / len(extent_m))
     grid, teaches = coarse_grid(recording, extent_m, voxel_m), _teaches(recording, scope)
     faults = possible_faults(recording, scope.faults)
     guesses = [recording]
