@@ -29,6 +29,8 @@ def in_step(
     A droplet looks different in slices that lie otherwise. This way a tile, the whole frame and the
     next time point have the same slices.
     """
+    if grid.ndim == 2:  # Its slices are too thin for their place to matter.
+        return span_m
     step_m = thick_level(recording, grid, _DEEP, False).grid.spacing_m[0]
     origin = next((z for z in planes if z is not None), 0.0)
     low, high = (round((z - origin) / step_m) for z in span_m)
