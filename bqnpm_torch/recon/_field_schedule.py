@@ -27,6 +27,6 @@ def field_schedule(
     return Schedule(
         first=functools.partial(begin, *posed, earlier=earlier),
         rounds=_ROUNDS,
-        findings=functools.partial(field_findings, cost.scope, cost.layout.grid, angle_scale),
+        findings=functools.partial(field_findings, cost, angle_scale),
         preview=None if earlier else functools.partial(preview, recording, cost.scope),
     )

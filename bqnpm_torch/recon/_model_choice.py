@@ -31,7 +31,6 @@ _WEAK = 0.035
 
 def choose_model(state: State, cubes: Level, settings: Settings) -> State:
     """Name the model. ``cubes`` is the level that a solve would need."""
-    state = state.but(marks=state.marks | {"stated_model": settings.model.name != "auto"})
     if settings.model.name != "auto":
         return state.but(model=settings.model.name)
     if state.model:  # A cheaper one has been found to serve.

@@ -100,7 +100,7 @@ def _state_of(found: Calibration, amounts: dict[str, np.ndarray]) -> State:
         calibration=describe(recording, amounts, found.precision, found.left_out),
         level=Level(estimate.grid),
         volume=estimate.x,
-        marks={"guessed": found.guessed},
+        guessed=found.guessed,
     )
 
 

@@ -17,11 +17,11 @@ from bqnpm_torch.calibrate._report import describe
 from bqnpm_torch.calibrate._screening import binned_logs, matters, screened, without_hot_pixels
 from bqnpm_torch.instrument._parameters import BACKGROUND
 from bqnpm_torch.recon._earlier import Earlier
-from bqnpm_torch.recon._state import State
+from bqnpm_torch.recon._state import Baseline, State
 
 
-def calibration_marks(state: State) -> dict[str, Any]:
-    """Return the views in use, the dust's pixels, and the background that the sample feigns."""
+def baseline(state: State, posed: dict[str, Any]) -> Baseline:
+    """Take the first state of a run that has calibrated from nothing."""
     recording, dust = state.recording.only(np.array(state.views)), []
     if (valid := recording.valid) is not None:  # Only a spot in every frame is there to stay.
         stated = True if recording.stack.mask is None else recording.stack.mask.any(0)
@@ -32,7 +32,7 @@ def calibration_marks(state: State) -> dict[str, Any]:
         way: light and {name: values.tolist() for name, values in unbinned(light, binning).items()}
         for way, light in lights.items()
     }
-    return {"views": state.views, "dust": dust, "feigned": feigned}
+    return Baseline(posed, state.misfit, state.excess, state.views, dust, feigned)
 
 
 def recalibrated(stated: Recording, scope: Scope, earlier: Earlier) -> State | str:
@@ -40,28 +40,28 @@ def recalibrated(stated: Recording, scope: Scope, earlier: Earlier) -> State | s
 
     Only that fit can tell whether the calibration still holds.
     """
-    values, marks = earlier.parameters(), earlier["marks"]
+    values, was = earlier.parameters, earlier.baseline
     was_lit = [name for name in BACKGROUND if values[name].any()]
     recording = stated.but(values=values | dict.fromkeys(BACKGROUND, 0.0))
     cleans = "frames" in scope.faults
     if earlier.binding:
         recording = without_hot_pixels(recording) if cleans else recording
-        return _state(recording.only(np.array(marks["views"])), earlier, {})
-    if marks["dust"]:
+        return _state(recording.only(np.array(was.views)), earlier, {})
+    if was.dust:
         valid = np.ones(stated.stack.field.shape, bool)
-        valid.reshape(len(valid), -1)[:, marks["dust"]] = False
+        valid.reshape(len(valid), -1)[:, was.dust] = False
         recording = recording.masked(valid)
     recording, left_out, logs, binning, *_ = screened(recording, cleans)
-    if recording.views.tolist() != marks["views"]:
+    if recording.views.tolist() != was.views:
         return "other views are to be left out"
     if "offsets" not in scope.faults:
         return _state(recording, earlier, left_out)
 
     light = unbinned(border_light(logs, recording.axes), binning)
     flat = logs - recording.plus(light).microscope.background(binning)
-    feigned, is_sure = marks["feigned"]["border"], not covered(flat.imag)
-    if not is_sure and marks["feigned"].get("medium") and (bare := medium_light(logs)):
-        light, feigned, is_sure = unbinned(bare, binning), marks["feigned"]["medium"], True
+    feigned, is_sure = was.feigned["border"], not covered(flat.imag)
+    if not is_sure and was.feigned.get("medium") and (bare := medium_light(logs)):
+        light, feigned, is_sure = unbinned(bare, binning), was.feigned["medium"], True
     light = {name: array - feigned[name] for name, array in light.items()}
     if was_lit and not is_sure:
         return "the frames show too little of the medium to read their background off"
@@ -76,7 +76,7 @@ def recalibrated(stated: Recording, scope: Scope, earlier: Earlier) -> State | s
 
 
 def _state(recording: Recording, earlier: Earlier, left_out: dict[int, str]) -> State:
-    was, level = earlier["calibration"], earlier.level
+    was, level = earlier.calibration, earlier.level
     precision = np.zeros(len(recording.stack.field))
     precision[recording.views] = used = _frames.precision(recording.fields())
     report = describe(recording, dict.fromkeys(was["corrected"], np.zeros(1)), used, left_out)

@@ -18,6 +18,7 @@ from bqnpm_torch.losses import Misfit
 from bqnpm_torch.physics import Grid
 from bqnpm_torch.physics._numerics.tensors import crop
 from bqnpm_torch.physics.model import _predicts_logs
+from bqnpm_torch.recon._cost import Cost
 from bqnpm_torch.recon._level import Level
 from bqnpm_torch.recon._state import State
 from bqnpm_torch.run._result import Comparison, Review
@@ -91,9 +92,10 @@ def review(
 
 
 def field_findings(
-    scope: Scope, grid: Grid, angle_scale: float, state: State, misfit: Misfit, fit: Fit
+    cost: Cost, angle_scale: float, state: State, misfit: Misfit, fit: Fit
 ) -> Findings:
-    """Take the result's ``grid``, and ``angle_scale`` as it is stated, to word the advice."""
+    """Take ``angle_scale`` as it is stated, to word the advice."""
+    scope, grid = cost.scope, cost.layout.grid
     recording, (x, misfits, status, used, shown, level) = state.recording, fit
     spread = recording.only(used).spread(_SAMPLE_PIXELS // math.prod(recording.pixels))
     chosen = np.array([*shown, *used[spread]])
@@ -113,7 +115,7 @@ def field_findings(
     if status != "interrupted":
         unexplained = excess(level, noise_level)
         said += (_cut_off if recording.microscope.rotates else too_deep)(state, x, grid)
-        if state.marks.get("guessed"):
+        if state.guessed:
             said.append(
                 "the frames show no bare medium, so their background phase is a guess, and the "
                 "index and the dry mass may be wrong; record wider frames, or set calibrate=false "
@@ -121,7 +123,7 @@ def field_findings(
             )
         said += _strays(recording, state, used, misfits)
         cause = None
-        suspect = unexplained > _SUSPECT and not state.marks.get("sound")
+        suspect = unexplained > _SUSPECT and not state.cleared
         if suspect and (state.excess > _SUSPECT or status == "converged"):
             known = dataclasses.replace(scope, absorbing=x.is_complex())
             cause = likeliest_cause(recording.only(used), known, angle_scale)
@@ -132,11 +134,11 @@ def field_findings(
         if cause:
             said.append(f"{poor}, and the volume is probably wrong; most likely {cause}{hint}")
         elif settled and unexplained > max(_POOR, noise_level / 2):
-            said.append(f"{poor}, and the volume may be wrong; {_other_causes(state, scope)}{hint}")
+            said.append(f"{poor}, and the volume may be wrong; {_other_causes(state, cost)}{hint}")
         elif settled and level > _HOPELESS:
             said.append(
                 f"the volume leaves {level:.0%} of the data unexplained, so they are very noisy or "
-                f"it is wrong; {_other_causes(state, scope)}{hint}"
+                f"it is wrong; {_other_causes(state, cost)}{hint}"
             )
 
     logs, fields = _predicts_logs(misfit.model), (measured, measured + residual)
@@ -199,12 +201,12 @@ def too_deep(state: State, x: Tensor, grid: Grid) -> list[str]:
     return []
 
 
-def _other_causes(state: State, scope: Scope) -> str:
+def _other_causes(state: State, cost: Cost) -> str:
     if (origin := state.recording.stack.origin) and origin.warnings:
         return "first mend what was said of the frames"
-    if "offsets" not in scope.faults:
+    if "offsets" not in cost.scope.faults:
         return "try calibrate=true"
-    if state.model in ("born", "rytov", "multislice") and state.marks.get("stated_model"):
+    if cost.settings.model.name in ("born", "rytov", "multislice"):
         return f"the sample may scatter too strongly for model={state.model}: try model=auto"
     return (
         "no usual mistake accounts for it. See fit.png, and check the wavelength, the pixel size, "

@@ -114,7 +114,7 @@ class Stages:
                 "focus_m": state.recording.microscope.focus_m,
                 "_state": state.saved(),
                 "_stated": self._stated(),
-                **({"start": start} if (start := state.marks.get("start")) else {}),
+                **({"start": state.start} if state.start else {}),
             },
             **choices,
         )

@@ -33,7 +33,7 @@ def spill(whole: FieldStack, part: FieldStack, earlier: Earlier) -> complex:
     """
     if earlier.result.refractive_index.min() < earlier.result.medium_index - _ROUNDING:
         return 0j  # Only a bound at the medium's index makes the haze stand out.
-    recording = Recording.of(part, torch.float32, "cpu").but(values=earlier.parameters())
+    recording = Recording.of(part, torch.float32, "cpu").but(values=earlier.parameters)
     recording, level = recording.only(recording.spread(_SAMPLE_VIEWS)), earlier.level
     microscope, x = recording.seen_from(level.centre_m).microscope, earlier.volume(level, recording)
     columns, views = x.sum(0).abs(), torch.arange(len(recording.views), device=x.device)

@@ -22,7 +22,7 @@ from bqnpm_torch.recon._framing import CutModel, in_step
 from bqnpm_torch.recon._level import Level, resample
 from bqnpm_torch.recon._linear import LinearFit, LinearModel, Residual, variation
 from bqnpm_torch.recon._refit import refined_pupil, refitted_pupil, spherical_step
-from bqnpm_torch.recon._state import State
+from bqnpm_torch.recon._state import Search, State
 from bqnpm_torch.recon._weight import STRENGTHS, judged_strength, linear_term, weight_for
 
 _log = logging.getLogger(__name__)
@@ -251,8 +251,6 @@ class Start:
 
     def _result(self, left: Residual) -> State:
         model = self._model
-        marks: dict[str, object] = {"strength": self._strength, "noise": left.noise}
-        marks |= {"feet_m": self._feet_m, "settled": self._settled}
         return self._state.but(
             level=model.level,
             volume=left.x,
@@ -260,5 +258,5 @@ class Start:
             weight=weight_for(model, left, self._strength) / left.energy,
             misfit=left.misfit,
             excess=left.excess,
-            marks=self._state.marks | marks,
+            search=Search(self._strength, left.noise, self._feet_m, self._settled),
         )

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -19,6 +19,43 @@ _ROUGH = 0.06
 # A sample with a greater delay focuses the light, which no linear model foresees.
 _WEAK_RAD = 2.0
 _KEPT_FROM_VERSION_2 = "views", "calibration", "weight", "misfit", "excess", "model", "revisions"
+
+
+class Search(NamedTuple):
+    """What the linear fit of a scan found by trial, and a warm start need not seek again.
+
+    Attributes:
+        strength: The prior's, as a multiple of the noise.
+        noise: That of the fit's residual.
+        feet_m: The sample's lowest and highest z, as the coarse fit saw them.
+        settled: Whether the fit came to rest.
+    """
+
+    strength: float
+    noise: float
+    feet_m: list[float]
+    settled: bool
+
+
+class Baseline(NamedTuple):
+    """How the run that made a calibration began. Later runs compare themselves with it.
+
+    Attributes:
+        posed: The geometry, the optics and the settings, under names that a message can quote.
+        misfit, excess, views: Those of its first state.
+        dust: The flat indices of the pixels that were masked in every frame.
+        feigned: For each way to read a background off the frames, what the sample alone shows.
+    """
+
+    posed: dict[str, Any]
+    misfit: float
+    excess: float
+    views: list[int]
+    dust: list[int]
+    feigned: dict[str, Any]
+
+
+_RECORDS: dict[str, Any] = {"search": Search, "baseline": Baseline}
 
 
 @dataclass(frozen=True)
@@ -39,7 +76,10 @@ class State:
         revisions: The number of the round that it was last revised for.
         reweighted: Whether the prior spares the edges of the volume that a stage starts from.
         held: While a rival start is tried, the saved state that it must beat.
-        marks: Plain values by which a run that starts from this one tells what has changed.
+        guessed: Whether the background phase is a guess, as the frames show no bare medium.
+        cleared: Whether an earlier run has ruled out the usual causes of a poor fit.
+        start: What came of the earlier result that the run was to start from, for the summary.
+        search, baseline: What a run that starts from this one needs.
     """
 
     recording: Recording
@@ -57,7 +97,11 @@ class State:
     revisions: int = 0
     reweighted: bool = False
     held: dict[str, Any] | None = None
-    marks: dict[str, Any] = dataclasses.field(default_factory=dict)
+    guessed: bool = False
+    cleared: bool = False
+    start: str | None = None
+    search: Search | None = None
+    baseline: Baseline | None = None
 
     @property
     def rough(self) -> bool:
@@ -93,6 +137,7 @@ class State:
             "precision": torch.tensor(self.precision, device="cpu"),
             "level": self.level.saved(),
             "volume": self.volume.cpu(),
+            **{name: record._asdict() for name in _RECORDS if (record := getattr(self, name))},
         }
 
     @classmethod
@@ -104,7 +149,7 @@ class State:
             "level": Level.restored(saved["level"]),
             "volume": saved["volume"].to(recording.device),
         }
-        return cls(**saved | parts)
+        return cls(**with_records(saved) | parts)
 
     @classmethod
     def from_version_2(cls, plan: dict[str, Any], recording: Recording, voxel_m: float) -> Self:
@@ -119,3 +164,15 @@ class State:
             **{name: plan[name] for name in _KEPT_FROM_VERSION_2},
         )
         return state.on(Level(Grid(plan["box"], voxel_m)))
+
+
+def with_records(saved: dict[str, Any]) -> dict[str, Any]:
+    """Return a saved state, or a part of one, with its records as objects again."""
+    saved = dict(saved)
+    if marks := saved.pop("marks", None):  # Checkpoints of version 3 kept all these in one dict.
+        saved |= {"guessed": marks.get("guessed", False), "cleared": marks.get("sound", False)}
+        saved["start"] = marks.get("start")
+        for name, kind in _RECORDS.items():
+            saved[name] = {key: marks[key] for key in kind._fields if key in marks}
+    records = {name: kind(**saved[name]) for name, kind in _RECORDS.items() if saved.get(name)}
+    return saved | dict.fromkeys(_RECORDS) | records

@@ -22,7 +22,7 @@ from bqnpm_torch.recon._earlier import Earlier
 from bqnpm_torch.recon._extent import thick_level, within
 from bqnpm_torch.recon._linear import LinearFit, LinearModel, Residual
 from bqnpm_torch.recon._pipeline import first_state, started
-from bqnpm_torch.recon._recalibration import calibration_marks, recalibrated
+from bqnpm_torch.recon._recalibration import baseline, recalibrated
 from bqnpm_torch.recon._start import Layout, Start
 from bqnpm_torch.recon._state import State
 from bqnpm_torch.recon.settings import Settings
@@ -52,7 +52,7 @@ def begin(
     show: Callable[[Tensor], None],
     earlier: Earlier | None,
 ) -> State:
-    """Return the first state, with the marks that a later run compares its own with."""
+    """Return the first state, with the baseline that a later run compares its own with."""
     posed, said = _posed(recording, scope, layout), None
     if earlier is not None:
         known = _why_not(earlier, posed) or recalibrated(recording, scope, earlier)
@@ -67,14 +67,13 @@ def begin(
                 state = started(known, fixed, settings, layout, show, start)
             if not (known := _what_changed(state, earlier)):
                 # A poor fit's likely causes need not be tried again, if none was found before.
-                sound = earlier.binding or not earlier.result.summary["warnings"]
-                marks = {"start": "used", "sound": sound}
-                return state.but(marks=earlier["marks"] | state.marks | marks)
+                cleared = earlier.binding or not earlier.result.summary["warnings"]
+                state = state.but(baseline=earlier.baseline, guessed=earlier.guessed)
+                return state.but(start="used", cleared=cleared)
         _log.info("The run starts from nothing, as %s", known)
         said = f"not used, as {known}"
     state = first_state(recording, scope, settings, layout, show)
-    marks = {"posed": posed, "misfit": state.misfit, "excess": state.excess, "start": said}
-    return state.but(marks=state.marks | calibration_marks(state) | marks)
+    return state.but(baseline=baseline(state, posed), start=said)
 
 
 def _posed(recording: Recording, scope: Scope, layout: Layout) -> dict[str, Any]:
@@ -93,14 +92,10 @@ def _posed(recording: Recording, scope: Scope, layout: Layout) -> dict[str, Any]
 
 
 def _why_not(earlier: Earlier, posed: dict[str, Any]) -> str | None:
-    if earlier.result._handed_on is None:
-        return "the earlier result holds no calibration of measured fields"
     if earlier.binding:
         return None
-    if earlier.result.summary["status"] == "diverged":
-        return "the earlier run diverged"
     for name, now in posed.items():
-        was = earlier["marks"]["posed"][name]
+        was = earlier.baseline.posed[name]
         if isinstance(now, str) or np.shape(was) != np.shape(now):
             same = was == now
         else:
@@ -114,12 +109,12 @@ def _what_changed(state: State, earlier: Earlier) -> str:
     """Compare with the run that made the calibration, so that no slow drift can creep in."""
     if earlier.binding:
         return ""
-    marks = earlier["marks"]
+    was = earlier.baseline
     # A part of the excess is the noise's own, and grows with it.
-    noisier = excess(state.misfit, state.excess) / (excess(marks["misfit"], marks["excess"]) or 1)
-    if not state.excess <= math.hypot(_VARIES * max(1, noisier) * marks["excess"], _NEW_FAULT):
+    noisier = excess(state.misfit, state.excess) / (excess(was.misfit, was.excess) or 1)
+    if not state.excess <= math.hypot(_VARIES * max(1, noisier) * was.excess, _NEW_FAULT):
         return "the earlier calibration does not explain these data"
-    if not 1 / _OTHER_NOISE < state.misfit / (marks["misfit"] or math.inf) < _OTHER_NOISE:
+    if not 1 / _OTHER_NOISE < state.misfit / (was.misfit or math.inf) < _OTHER_NOISE:
         return "the sample stands out from the noise far more, or far less, than before"
     return ""
 
@@ -132,18 +127,19 @@ class _WarmStart(Start):
 
     def __init__(self, earlier: Earlier, state: State, scope: Scope, layout: Layout) -> None:
         super().__init__(state, scope, layout)
-        self._earlier, self._marks = earlier, earlier["marks"]
+        assert earlier.search is not None
+        self._earlier, self._search = earlier, earlier.search
         self._near: Residual | None = None
 
     def _span(self) -> tuple[float, float]:
-        span_m, planes = super()._span(), self._earlier["z_range_m"]
+        span_m, planes = super()._span(), self._earlier.z_range_m
         # The margin round the frame is that of a run which has yet to find the coverslip.
         self._period = thick_level(self._recording, self._layout.grid, span_m, self.cut).period
         found = [end for end in (0, 1) if self._layout.seeks and planes[end] is not None]
         for end in found:
-            moved_m = abs(self._feet_m[end] - self._marks["feet_m"][end])
+            moved_m = abs(self._feet_m[end] - self._search.feet_m[end])
             if self._earlier.binding or moved_m < _SAME_FOOT * self._coarse_step_m:
-                self._planes, self._feet_m = tuple(planes), self._marks["feet_m"]
+                self._planes, self._feet_m = planes, self._search.feet_m
                 self._layout = dataclasses.replace(
                     self._layout, z_range_m=self._planes, seeks=False
                 )
@@ -155,10 +151,10 @@ class _WarmStart(Start):
 
     def _begin(self, model: LinearModel) -> LinearFit:
         self._near = None
-        if self._marks["settled"] and not self._earlier.binding:
+        if self._search.settled and not self._earlier.binding:
             x = self._earlier.volume(model.level, self._recording)
             x = x + 0j if self._absorbs else x.real.contiguous()
-            if (left := model.residual(x)).noise < _NEAR * self._marks["noise"]:
+            if (left := model.residual(x)).noise < _NEAR * self._search.noise:
                 self._near = left
                 return LinearFit(model, self._lowest_index, x)
         return super()._begin(model)
@@ -166,9 +162,9 @@ class _WarmStart(Start):
     def corrected(self) -> State:
         if self._near is None:
             return super().corrected()
-        self._strength, self._settled = self._marks["strength"], True
+        self._strength, self._settled = self._search.strength, True
         self._correct(1.0, self._near)
-        if (wider := self._with_faint(self._marks["noise"])) is not None:
+        if (wider := self._with_faint(self._search.noise)) is not None:
             self._move(wider)
         if self._layout.seeks:
             self._seek_coverslip()
@@ -176,4 +172,4 @@ class _WarmStart(Start):
         return self._result(left).but(volume=self._fit.x, reweighted=self._layout.reweights)
 
     def _judged_strength(self, left: Residual) -> float:
-        return float(self._marks["strength"])
+        return float(self._search.strength)

@@ -13,7 +13,7 @@ import torch
 
 from bqnpm_torch.data import FieldStack
 from bqnpm_torch.errors import DataWarning, InputError
-from bqnpm_torch.recon._earlier import Earlier
+from bqnpm_torch.recon._earlier import Earlier, result_of
 from bqnpm_torch.recon._joining import Part, joined, part_of
 from bqnpm_torch.recon._layout import plan_grid
 from bqnpm_torch.recon._spill import spill
@@ -158,7 +158,7 @@ class Wide:
         tiling, box, options = self._plan.tiling, self._box, {}
         _log.info("The frame is solved in tiles, with the calibration of %s", _named(box))
         if (start := self._options.get("start")) is not None:
-            earlier = Earlier.of(start).result
+            earlier = result_of(start)
             if earlier.refractive_index.shape == self._plan.shape:
                 earlier = _cropped(earlier, tiling.voxels(box))
             options["start"] = earlier
@@ -166,7 +166,7 @@ class Wide:
 
     def _give_back_spill(self, reference: Result) -> None:
         stack, light = self._stack, self._light
-        lost = spill(stack, cut_out(stack, self._box), Earlier(reference))
+        lost = spill(stack, cut_out(stack, self._box), Earlier.of(reference))
         stack.field[:] *= np.exp(lost)  # It is a copy of the caller's.
         if "offset_rad" in light:
             light["offset_rad"] = [round(each - lost.imag, 5) for each in light["offset_rad"]]
@@ -175,7 +175,8 @@ class Wide:
 
     def _tiles(self, reference: Result) -> tuple[np.ndarray, np.ndarray | None, list[Part]]:
         """Return the whole contrast, and what each tile has to say. Each rank solves a share."""
-        earlier, ranks, summary = Earlier(reference, binding=True), self._ranks, reference.summary
+        earlier = Earlier.of(reference, binding=True)
+        ranks, summary = self._ranks, reference.summary
         tiles = self._plan.tiling.tiles(self._margin(reference))
         absorbs = reference.extinction is not None
         options: dict[str, Any] = {"start": earlier, "absorption": absorbs}
@@ -200,7 +201,7 @@ class Wide:
         return volumes[0], volumes[1] if absorbs else None, parts
 
     def _margin(self, reference: Result) -> int:
-        return margin_for(self._stack, Earlier(reference).level.z_range_m)
+        return margin_for(self._stack, Earlier.of(reference).level.z_range_m)
 
     def _add(self, volumes: list[np.ndarray], tile: Tile, result: Result) -> None:
         place, weights = self._plan.tiling.voxels(tile.box), np.outer(*tile.weights)

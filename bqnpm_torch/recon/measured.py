@@ -23,7 +23,7 @@ from bqnpm_torch.physics.model import _acquisition_of
 from bqnpm_torch.prox import TotalVariation, Wavelet
 from bqnpm_torch.recon._conversion import converted
 from bqnpm_torch.recon._cost import Cost
-from bqnpm_torch.recon._earlier import Earlier
+from bqnpm_torch.recon._earlier import Earlier, result_of
 from bqnpm_torch.recon._extent import checked_range
 from bqnpm_torch.recon._field_schedule import field_schedule
 from bqnpm_torch.recon._fingerprint import stating
@@ -108,8 +108,8 @@ def measured_problem(
     if stack.rotation_rad is not None and checked_range(z_range_m, math.inf) != (None, None):
         raise InputError("z_range_m is for a sample under a scanned beam; unset it")
     stack = _scaled(stack, angle_scale)._allowing(min_index)
-    earlier = None if start is None else Earlier.of(start)
-    if leds := stack.intensity is not None:
+    earlier, unused = _earlier(start, leds := stack.intensity is not None)
+    if leds:
         check_intensities(stack, settings)
     elif spacing_m is not None:
         raise InputError("spacing_m is for intensities; fields have cubic voxels of voxel_size_m")
@@ -175,8 +175,21 @@ def measured_problem(
         convert=functools.partial(converted, stages),
         _thick=layout.thick and not recording.microscope.rotates,
     )
-    unused = {"start": "not used, as intensities are calibrated anew in every run"}
-    return _noting(problem, unused) if leds and earlier else problem
+    return _noting(problem, {"start": f"not used, as {unused}"}) if unused else problem
+
+
+def _earlier(start: object, leds: bool) -> tuple[Earlier | None, str | None]:
+    """Return what the option ``start`` has to offer, or the reason why it has nothing."""
+    if start is None or isinstance(start, Earlier):
+        return start, None
+    result = result_of(start)
+    if leds:
+        return None, "intensities are calibrated anew in every run"
+    if result._handed_on is None:
+        return None, "the earlier result holds no calibration of measured fields"
+    if result.summary["status"] == "diverged":
+        return None, "the earlier run diverged"
+    return Earlier.of(result), None
 
 
 def _layout(

@@ -12,7 +12,7 @@ from bqnpm_torch.errors import InputError
 from bqnpm_torch.run._saving import newest, saving
 
 CHECKPOINT = "checkpoint.pt"
-_VERSION = 3
+_VERSION = 4
 
 
 @dataclass

@@ -11,7 +11,7 @@ from typing import Any
 from bqnpm_torch._files import PathLike, as_path
 from bqnpm_torch.data import FieldStack, read_fields
 from bqnpm_torch.errors import DataWarning, InputError
-from bqnpm_torch.recon._earlier import Earlier
+from bqnpm_torch.recon._earlier import result_of
 from bqnpm_torch.recon.api import _sorted_options, _stated, reconstruct
 from bqnpm_torch.run._checkpoint import CHECKPOINT
 from bqnpm_torch.run._folder import CONFIG, clear_folder, drop_checkpoint
@@ -86,7 +86,7 @@ class _Series:
         config, progress = self._options.pop("config", None), self._options.pop("progress", True)
         start = self._options.pop("start", None)
         self._latest: tuple[Item | None, Result | None]
-        self._latest = None, None if start is None else Earlier.of(start).result
+        self._latest = None, None if start is None else result_of(start)
         self._rank, self._size = launched_place()
         self._items = items = find_items(data, self._reading, root)
         self._at = {(item.position, item.time): item for item in items}

@@ -102,7 +102,7 @@ def test_cells_that_the_frame_cuts_move_neither_the_coverslip_nor_the_noise():
     result = reconstruct(stack, max_iterations=1, progress=False, **options)
     assert result.summary["z_range_m"] == [pytest.approx(SMALL.coverslip_m, abs=1e-8), None]
     in_pupil = np.pi * (NA * PIXEL / WAVELENGTH) ** 2
-    noise = Earlier(result)["marks"]["noise"]
+    noise = Earlier.of(result).search.noise
     assert noise == pytest.approx(SMALL.noise / np.sqrt(in_pupil), rel=0.08)
 
 

@@ -24,7 +24,7 @@ HERE = Path(__file__).parent
 RELEASES = sorted(path.parent.name for path in HERE.glob("*/interface.json"))
 RUNS = sorted(f"{p.parent.parent.name}/{p.parent.name}" for p in HERE.glob("*/*/checkpoint.pt"))
 SCANNED_RUNS = [run for run in RUNS if Path(run).name in record.SAMPLES]
-LED_RUN = "3eb6083/leds"
+LED_RUNS = ["3eb6083/leds", "556150e/leds"]
 CONVERTED_RUNS = ["32e0f7e/measured_early", "32e0f7e/measured_late"]
 #: The true sample of those runs.
 CYLINDER = Scene(pixels=20, pixel=0.25, radius=1.2)
@@ -35,6 +35,8 @@ IMAGES = {
     "3eb6083/intensities.h5": (2, 9),
     "3eb6083/scanned.h5": (1, 9),
     "3eb6083/scanned_3d.h5": (1, 9),
+    "556150e/intensities.h5": (2, 9),
+    "556150e/scanned.h5": (1, 9),
 }
 #: Defaults that have changed on purpose since each release. Stating the old value still gives the
 #: old behaviour.
@@ -122,14 +124,14 @@ def test_a_result_opens_whole(run):
     result = read_result(HERE / run)
     assert result.summary | {"version": 1} == recorded(f"{run}/summary.json")
     with h5py.File(HERE / run / "result.h5") as file:
-        for key in file.keys() - {"summary", "history"}:
+        for key in file.keys() - {"summary", "history", "handed_on"}:
             np.testing.assert_array_equal(getattr(result, key), file[key])
         assert result.history == json.loads(file["history"][()])
         spacing_m = file["refractive_index"].attrs.get("spacing_m", result.voxel_size_m)
         np.testing.assert_array_equal(result.spacing_m, spacing_m)
 
 
-@pytest.mark.parametrize("run", sorted({*RUNS} - {*SCANNED_RUNS, *CONVERTED_RUNS, LED_RUN}))
+@pytest.mark.parametrize("run", sorted({*RUNS} - {*SCANNED_RUNS, *CONVERTED_RUNS, *LED_RUNS}))
 def test_an_interrupted_run_goes_on_to_where_the_release_would_have(run, command):
     before, result = resumed(run, command)
     expected = np.load(HERE / f"{run}.npy")
@@ -160,15 +162,24 @@ def test_a_run_on_scanned_fields_goes_on_with_its_calibration_and_ends_no_worse(
     assert sample.error(result) <= 1.1 * sample.error(end)
 
 
-def test_a_run_on_intensities_goes_on_with_its_calibration_and_ends_no_worse(command):
-    before, result = resumed(LED_RUN, command)
+def test_a_result_on_scanned_fields_is_still_a_start():
+    earlier, options = HERE / "556150e/scanned_early", {"max_passes": 1, "progress": False}
+    result = reconstruct(earlier.with_name("scanned.h5"), start=earlier, **options)
+    assert result.summary["start"] == "used"
+    old, new = (r.summary["calibration"]["per_view"] for r in (read_result(earlier), result))
+    assert new["shift_px"] == old["shift_px"]
+
+
+@pytest.mark.parametrize("run", LED_RUNS)
+def test_a_run_on_intensities_goes_on_with_its_calibration_and_ends_no_worse(run, command):
+    before, result = resumed(run, command)
     assert result.summary["iteration"] > before.summary["iteration"]
     assert result.summary.keys() >= before.summary.keys() - {"signal"}
     old, new = (r.summary["calibration"] for r in (before, result))
     assert old.keys() | {"pupil"} == new.keys() and old["left_out"] == new["left_out"]
     np.testing.assert_allclose(new["per_view"]["brightness"], old["per_view"]["brightness"], 0.02)
 
-    volume = np.load(HERE / f"{LED_RUN}.npy")
+    volume = np.load(HERE / f"{run}.npy")
     assert result.refractive_index.shape == volume.shape
     end = dataclasses.replace(result, refractive_index=volume)
     assert contrast_error(record.ROD, result) <= 1.02 * contrast_error(record.ROD, end)

@@ -1,0 +1,96 @@
+version: 2
+loss: null
+smoothing: 1.0
+holdout: 0.0
+refractive_increment: 0.19
+max_passes: 100
+max_iterations: 12
+device: auto
+dtype: float32
+resume: null
+start: null
+checkpoint_seconds: 60
+monitor_every: null
+diagnostics: false
+progress: false
+paper:
+  alpha: 0.05
+  iterations: 100
+model:
+  name: auto
+  tol: 0.01
+  final_tol: 0.001
+  max_iter: 500
+  samples_per_wavelength: 3.7
+data:
+  kind: measured
+  path: intensities.h5
+  wavelength_m: null
+  pixel_size_m: null
+  medium_index: null
+  rotation_rad: null
+  rotation_deg: null
+  illumination: null
+  led_positions_m: null
+  led_height_m: null
+  tilt_rad: null
+  tilt_deg: null
+  focus_m: null
+  na: null
+  phase_only: null
+  variables: null
+  content: null
+  amplitude_path: null
+  background_path: null
+  background_amplitude_path: null
+  mask_path: null
+  phase_scale_rad: null
+  dark: null
+  dark_path: null
+  saturation: null
+  gamma: null
+  mosaic: null
+  normal_view: null
+  conjugate: null
+  view_axis: null
+  time: null
+  position: null
+  view_step: 1
+  crop_px: null
+  crop_centre_px: null
+  binning: 1
+  shape: null
+  voxel_size_m: null
+  refine_focus: true
+  min_index: null
+  final_passes: null
+  depth_m: null
+  spacing_m: null
+  z_range_m: auto
+  reweight: null
+  calibrate: true
+  absorption: auto
+  axis_offset_px: null
+  rotation_axis: 'y'
+  angle_scale: 1.0
+prior:
+  _target_: bqnpm_torch.TotalVariation
+  weight: null
+  isotropic: true
+  spacing: null
+optimizer:
+  _target_: bqnpm_torch.BQNPM
+  n_subsets: null
+  lr: 1.0
+  alpha: null
+  strategy: spread
+  sr1: bounding
+  gamma: 0.8
+  momentum: 1.0
+  adaptive: true
+  variance_reduction: true
+  use_hessian: true
+  tol: null
+  prox_tol: 0.0001
+  prox_max_iter: 40
+  seed: 0
