@@ -19,6 +19,7 @@ from bqnpm_torch.recon._level import Level
 from bqnpm_torch.recon._revision import revised
 from bqnpm_torch.recon._schedule import Stages
 from bqnpm_torch.recon._state import State
+from bqnpm_torch.recon.problem import _Handover
 from bqnpm_torch.recon.settings import ModelSettings
 from bqnpm_torch.run._checkpoint import RunState
 
@@ -30,15 +31,22 @@ _DECIDED_ANEW = (
     *("the prior's weight", "the prior's spacing", "the precision"),
     "the geometry (angles, illumination or antennas)",  # In voxels; the directions are compared.
 )
+_KEPT_OF_A_PLAN = "views", "calibration", "weight", "misfit", "excess", "model", "revisions"
 
 Known = dict[str, Any]
 
 
 @torch.no_grad()
 def converted(stages: Stages, run: RunState) -> RunState:
-    """Return a run that goes on in today's stages. ``Stages`` reads version 2 of fields itself."""
-    if run.begun_in > 1 and "_leds" not in run.notes:
+    """Return a run that goes on in today's stages."""
+    if run.begun_in > 3:
         return run
+    notes = dict(run.notes)
+    plan, saved = notes.pop("_plan", None), notes.pop("_state", None)  # Of versions 2 and 3.
+    if plan or saved:
+        notes |= _Handover(saved or _from_plan(stages, plan).saved()).notes()
+    if run.begun_in > 1 and "_leds" not in notes:
+        return dataclasses.replace(run, notes=notes)
     if run.x is None or run.optimizer is None or run.fingerprint is None:
         raise InputError("cannot resume: the checkpoint holds no volume")
     convert = _from_version_1 if run.begun_in == 1 else _from_leds
@@ -49,7 +57,7 @@ def converted(stages: Stages, run: RunState) -> RunState:
         begun_in=RunState.begun_in,
         stage=state.revisions,
         previous=None,
-        notes={"_state": state.saved()},
+        notes=_Handover(state.saved()).notes(),
         fingerprint=known,
         accuracy=None,
         x=None,
@@ -57,6 +65,20 @@ def converted(stages: Stages, run: RunState) -> RunState:
         stage_passes=0.0,
         earlier_iterations=run.earlier_iterations + steps,
     )
+
+
+def _from_plan(stages: Stages, plan: dict[str, Any]) -> State:
+    """Take what a run on fields of version 2 had decided. Its stage and its optimizer go on."""
+    start = plan["start"].to(stages.recording.device)
+    state = State(
+        recording=stages.recording.from_version_2(plan["errors"], plan["bad_pixels"]),
+        precision=plan["precision"].cpu().numpy(),
+        level=Level(Grid(start.shape, plan["start_voxel_m"])),
+        volume=start,
+        model_error=plan["sweep_error"],
+        **{name: plan[name] for name in _KEPT_OF_A_PLAN},
+    )
+    return state.on(Level(Grid(plan["box"], stages.cost.layout.grid.voxel_size_m)))
 
 
 def _from_leds(stages: Stages, run: RunState, x: Tensor, known: Known) -> tuple[State, Known]:

@@ -1,11 +1,8 @@
 """Recognising a stage, so that a checkpoint goes on only with the problem that it belongs to."""
 
-import dataclasses
-import functools
 import inspect
 import math
-from collections.abc import Callable
-from typing import Any, ParamSpec
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,32 +22,11 @@ _RENAMED = [("the model", "Screens", "BeamPropagation")]
 _TOLERANCE = 1e-4
 _SOLVER_ACCURACY = ("tol", "max_iter", "samples_per_wavelength")
 
-_P = ParamSpec("_P")
-
-
-def stating(*names: str) -> Callable[[Callable[_P, Problem]], Callable[_P, Problem]]:
-    """Have a function that poses a problem note these of its keywords in ``Problem.stated``."""
-
-    def decorate(pose: Callable[_P, Problem]) -> Callable[_P, Problem]:
-        @functools.wraps(pose)
-        def noted(*args: _P.args, **kwargs: _P.kwargs) -> Problem:
-            problem, given = pose(*args, **kwargs), (pose.__kwdefaults__ or {}) | kwargs
-            stated = {name: np.asarray(given[name]).tolist() for name in names}
-            return dataclasses.replace(problem, stated=problem.stated | stated)
-
-        return noted
-
-    return decorate
-
 
 def posed(problem: Problem) -> dict[str, Any]:
     """Describe what must agree before a checkpoint's volume can be put into any stage."""
 
-    def floats(value: Any) -> Any:  # So that a range of whole numbers equals the same in floats.
-        return [v if v is None else float(v) for v in value] if isinstance(value, list) else value
-
-    values = {name: _plain(floats(value)) for name, value in problem.stated.items()}
-    return values | {
+    return {name: _plain(value) for name, value in problem.stated.items()} | {
         "the number of views": problem.n_views,
         "the grid": repr(problem.grid),
         "the precision": str(problem.settings.dtype),

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from bqnpm_torch.recon._earlier import handed_on
 from bqnpm_torch.recon._mass import weigh
-from bqnpm_torch.recon.problem import Stage
+from bqnpm_torch.recon.problem import Stage, _Handover
 from bqnpm_torch.run._checkpoint import RunState
 from bqnpm_torch.run._result import Result, Review
 
@@ -53,7 +53,7 @@ def outcome(
         view_numbers=numbers,
         summary=summary,
         history=state.history,
-        _handed_on=handed_on(state.notes.get("_state")),
+        _handed_on=handed_on(_Handover.of(state.notes).state),
     )
     summary |= weigh(result, facts["refractive_increment"])
     return result, review

@@ -13,14 +13,13 @@ from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.losses import Misfit
 from bqnpm_torch.prox import HessianSchatten, Prior, TotalVariation
 from bqnpm_torch.recon._cost import Cost
-from bqnpm_torch.recon._fingerprint import check_same
 from bqnpm_torch.recon._level import Level
 from bqnpm_torch.recon._pace import pace
 from bqnpm_torch.recon._review import Findings, Fit, review
 from bqnpm_torch.recon._stage import make_stage
 from bqnpm_torch.recon._state import State
 from bqnpm_torch.recon._weight import linear_term
-from bqnpm_torch.recon.problem import Stage, StageBuilder
+from bqnpm_torch.recon.problem import Stage, StageBuilder, _Handover
 from bqnpm_torch.run._ranks import Ranks
 
 _log = logging.getLogger(__name__)
@@ -81,9 +80,13 @@ class Stages:
 
     @torch.no_grad()
     def _build(self, number: int, previous: Tensor | None, notes: dict[str, Any]) -> Stage:
-        cost, rounds, state = self.cost, self.schedule.rounds, self._state(notes)
+        cost, rounds, given = self.cost, self.schedule.rounds, _Handover.of(notes)
+        if given.state is None:
+            state = self._from_leader(lambda: self.schedule.first(given.show or (lambda _: None)))
+        else:
+            state = State.restored(given.state, self.recording)
         due = rounds[number]
-        if not (due.level or notes.get("_expands")):  # A user's own loop expects the result's grid.
+        if not (due.level or given.show):  # A user's own loop expects the result's grid.
             state = state.on(Level(cost.layout.grid))
         if state.revisions < number:
             ended = state if previous is None else state.but(volume=previous)
@@ -112,8 +115,7 @@ class Stages:
             },
             notes={
                 "focus_m": state.recording.microscope.focus_m,
-                "_state": state.saved(),
-                "_stated": self._stated(),
+                **_Handover(state.saved()).notes(),
                 **({"start": state.start} if state.start else {}),
             },
             **choices,
@@ -151,29 +153,5 @@ class Stages:
             terms = state.z_range_m, self.cost.lowest(state), state.reweighted
             stage.linear = linear_term(state.volume, level, prior.weight / thickness, *terms)
 
-    def _state(self, notes: dict[str, Any]) -> State:
-        check_same(notes.get("_stated"), self._stated())
-        if "_state" in notes:
-            return State.restored(notes["_state"], self.recording)
-        if "_plan" in notes:
-            voxel_m = self.cost.layout.grid.voxel_size_m
-            return State.from_version_2(notes["_plan"], self.recording, voxel_m)
-        return self._from_leader(lambda: self.schedule.first(notes.get("_show", lambda _: None)))
-
     def _from_leader(self, make: Callable[[], State]) -> State:
         return State.restored(Ranks().from_leader(lambda: make().saved()), self.recording)
-
-    def _stated(self) -> dict[str, Any]:
-        """What the state rests on. A resume must not fit another problem into it."""
-        recording, scope, layout = self.recording, self.cost.scope, self.cost.layout
-        return {
-            "the number of views": len(recording.views),
-            "the images' shape": repr(recording.pixels),
-            "the grid": repr(layout.grid),
-            "the stated focus": float(recording.stack.focus_m),
-            "the stated axis": repr((recording.microscope.across, recording.microscope.axis_px)),
-            "what is calibrated": ", ".join(sorted(scope.faults)),
-            "the absorption": scope.absorbing,
-            "the model": self.cost.settings.model.name,
-            "z_range_m": "auto" if layout.seeks else repr(list(layout.z_range_m)),
-        }

@@ -10,13 +10,14 @@ from typing import Any
 from bqnpm_torch.errors import ConvergenceWarning, DataWarning
 from bqnpm_torch.recon.loop import solve
 from bqnpm_torch.recon.options import RunOptions
-from bqnpm_torch.recon.problem import Problem, _noting
+from bqnpm_torch.recon.problem import Problem
 from bqnpm_torch.recon.settings import Settings
 from bqnpm_torch.run._checkpoint import RunState
 from bqnpm_torch.run._result import Result
 
 _log = logging.getLogger(__name__)
 
+_ENTRIES = "smoothing", "smoothing_trials"
 _HOLDOUT = 0.15
 # Trials step by this factor, at most so many times, while they lower the misfit by this share.
 _STEP, _MOST_STEPS, _LEAST_GAIN = 2.0, 5, 0.002
@@ -27,9 +28,10 @@ def solve_with_best_smoothing(
 ) -> Result:
     """Walk from the default weight while predictions improve; then solve, as the user posed it."""
     saved = {} if options.resume is None else RunState.load(Path(options.resume), "cpu").notes
-    choice = saved.get("_smoothing") or _search(pose, settings, options)
+    choice = {name: saved[name] for name in _ENTRIES if name in saved}
+    choice = choice or _search(pose, settings, options)
     problem = pose(dataclasses.replace(settings, smoothing=choice["smoothing"]))
-    return solve(_noting(problem, choice | {"_smoothing": choice}), options)
+    return solve(dataclasses.replace(problem, _summary=problem._summary | choice), options)
 
 
 def _search(

@@ -11,14 +11,12 @@ from torch import Tensor
 
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.calibrate._report import with_pupil
-from bqnpm_torch.physics import Grid
 from bqnpm_torch.recon._level import Level, resample
 
 # A volume that leaves this much of the data unexplained is too poor to judge anything by.
 _ROUGH = 0.06
 # A sample with a greater delay focuses the light, which no linear model foresees.
 _WEAK_RAD = 2.0
-_KEPT_FROM_VERSION_2 = "views", "calibration", "weight", "misfit", "excess", "model", "revisions"
 
 
 class Search(NamedTuple):
@@ -150,20 +148,6 @@ class State:
             "volume": saved["volume"].to(recording.device),
         }
         return cls(**with_records(saved) | parts)
-
-    @classmethod
-    def from_version_2(cls, plan: dict[str, Any], recording: Recording, voxel_m: float) -> Self:
-        """Convert what a checkpoint of version 2 had decided, for a grid of these voxels."""
-        start = plan["start"].to(recording.device)
-        state = cls(
-            recording=recording.from_version_2(plan["errors"], plan["bad_pixels"]),
-            precision=plan["precision"].cpu().numpy(),
-            level=Level(Grid(start.shape, plan["start_voxel_m"])),
-            volume=start,
-            model_error=plan["sweep_error"],
-            **{name: plan[name] for name in _KEPT_FROM_VERSION_2},
-        )
-        return state.on(Level(Grid(plan["box"], voxel_m)))
 
 
 def with_records(saved: dict[str, Any]) -> dict[str, Any]:

@@ -56,10 +56,9 @@ def plan_tiles(
     """Return ``None`` for a frame that fits whole, or that cannot be tiled."""
     frame, name = stack.field.shape[1:], settings.model.name
     if run.resume is not None:
-        if not Path(run.resume, TILES).is_dir():
-            return None
-        saved = RunState.load(Path(run.resume), "cpu").notes["_plan"]
-        return Plan(Tiling(**saved.pop("tiling")), **saved)
+        tiled = Path(run.resume, TILES).is_dir()  # Another checkpoint may be long to read.
+        saved = RunState.load(Path(run.resume), "cpu").tiles if tiled else None
+        return Plan(Tiling(**saved.pop("tiling")), **saved) if saved else None
     scanned = stack.illumination is not None and stack.intensity is None and len(frame) == 2
     if not scanned or hasattr(settings.model, "source") or max(frame) <= min(_WIDTHS):
         return None
@@ -140,9 +139,7 @@ class Wide:
 
     def _open(self, stated: dict[str, Any]) -> None:
         resume = None if self._run.resume is None else Path(self._run.resume)
-        if resume and (
-            changed := difference(RunState.load(resume, "cpu").notes["_stated"], stated)
-        ):
+        if resume and (changed := difference(RunState.load(resume, "cpu").posed, stated)):
             raise InputError(f"cannot resume: {changed}")
         if self._folder is not None:
             check_folder(self._folder, resume)
@@ -150,8 +147,7 @@ class Wide:
             for stale in () if resume else (self._folder / TILES).glob("*.h5"):
                 stale.unlink()
             (self._folder / TILES).mkdir(exist_ok=True)
-            notes = {"_plan": dataclasses.asdict(self._plan), "_stated": stated}
-            RunState(notes=notes).save(self._folder)
+            RunState(posed=stated, tiles=dataclasses.asdict(self._plan)).save(self._folder)
 
     def _reference(self) -> Result:
         """Calibrate on a part of the frame, which also finds the coverslip and the strength."""

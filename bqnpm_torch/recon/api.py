@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import inspect
 import os
 from collections.abc import Callable
 from typing import Any
@@ -10,22 +9,24 @@ from typing import Any
 from bqnpm_torch.data import AntennaScan, FieldStack, Simulation, read_fields
 from bqnpm_torch.data._readers.fields import _OPTIONS as _READING
 from bqnpm_torch.errors import InputError
-from bqnpm_torch.recon import measured, microwave, simulated
 from bqnpm_torch.recon._smoothing import solve_with_best_smoothing
 from bqnpm_torch.recon._wide import Wide, plan_tiles
 from bqnpm_torch.recon.loop import solve
+from bqnpm_torch.recon.measured import measured_problem
+from bqnpm_torch.recon.microwave import antenna_problem
 from bqnpm_torch.recon.options import RunOptions
 from bqnpm_torch.recon.problem import Problem
 from bqnpm_torch.recon.settings import Settings
+from bqnpm_torch.recon.simulated import simulated_problem
 from bqnpm_torch.run._ranks import Ranks
 from bqnpm_torch.run._result import Result
 from bqnpm_torch.run._sameness import described
 
-#: What poses each kind of data, and the options that are its own.
-_POSERS: dict[type, tuple[Callable[..., Problem], tuple[str, ...]]] = {
-    FieldStack: (measured.measured_problem, measured._OPTIONS),
-    AntennaScan: (microwave.antenna_problem, microwave._OPTIONS),
-    Simulation: (simulated.simulated_problem, ()),
+#: What poses each kind of data. Its keywords are the options that this kind has of its own.
+_POSERS: dict[type, Callable[..., Problem]] = {
+    FieldStack: measured_problem,
+    AntennaScan: antenna_problem,
+    Simulation: simulated_problem,
 }
 #: What may change while a run of many parts is half done.
 _FREE = (
@@ -69,7 +70,7 @@ def reconstruct(
 def _whole(data: FieldStack | AntennaScan | Simulation, **options: Any) -> Result:
     kind = next(kind for kind in _POSERS if isinstance(data, kind))
     shared, run, posing, _ = _sorted_options(kind, options, is_path=False)
-    posed = functools.partial(_POSERS[kind][0], data, **posing)
+    posed = functools.partial(_POSERS[kind], data, **posing)
     if shared.get("smoothing") == "auto":
         return solve_with_best_smoothing(posed, _settings(shared), RunOptions(**run))
     return solve(posed(_settings(shared)), RunOptions(**run))
@@ -83,7 +84,7 @@ def _settings(shared: dict[str, Any]) -> Settings:
 def _sorted_options(kind: type, options: dict[str, Any], is_path: bool) -> list[dict[str, Any]]:
     """Return those of the settings, of the run, of the poser and of the reader."""
     owners = [[field.name for field in dataclasses.fields(c)] for c in (Settings, RunOptions)]
-    owners += [list(_POSERS[kind][1]), list(_READING) if is_path else []]
+    owners += [list(_POSERS[kind].__kwdefaults__ or ()), list(_READING) if is_path else []]
     known = [name for names in owners for name in names]
     if unknown := [name for name in options if name not in known]:
         raise InputError(f"unknown option {', '.join(unknown)}; choose from {', '.join(known)}")
@@ -95,5 +96,5 @@ def _stated(options: dict[str, Any]) -> dict[str, Any]:
     shared, run, posing, reading = _sorted_options(FieldStack, options, is_path=True)
     values = vars(_settings(shared)) | {"smoothing": shared.get("smoothing", 1.0)}
     values |= vars(RunOptions(**run)) | _READING | reading
-    values |= (inspect.unwrap(measured.measured_problem).__kwdefaults__ or {}) | posing
+    values |= (measured_problem.__kwdefaults__ or {}) | posing
     return described({name: value for name, value in values.items() if name not in _FREE})

@@ -21,7 +21,7 @@ from bqnpm_torch.recon._objective import Objective
 from bqnpm_torch.recon._outcome import outcome
 from bqnpm_torch.recon._watch import Watch
 from bqnpm_torch.recon.options import RunOptions, Step
-from bqnpm_torch.recon.problem import Problem
+from bqnpm_torch.recon.problem import Problem, _Handover
 from bqnpm_torch.run._checkpoint import RunState
 from bqnpm_torch.run._folder import check_folder, prepare_folder, write_preview, write_products
 from bqnpm_torch.run._memory import check_memory, default_subsets, needed_bytes
@@ -63,11 +63,11 @@ class _Run:
         resume = None if options.resume is None else Path(options.resume)
         device, self.stop = torch.device(problem.settings.device), StopRequest()
         self.state = RunState() if resume is None else RunState.load(resume, device)
-        check_same(self.state.notes.get("_posed"), stated := posed(problem))
+        check_same(self.state.posed, stated := posed(problem))
         if self.state.begun_in == 1 and problem.version_1 is not None:
             problem = problem.version_1()
         self.state = problem.convert(self.state)
-        self.state.notes["_posed"] = stated
+        self.state.posed, self.state.notes = stated, self.state.notes | problem._summary
         self.problem, self.options, self.ranks = problem, options, Ranks()
         if options.n_subsets is not None and not 1 <= options.n_subsets <= problem.n_views:
             raise InputError(f"n_subsets must lie between 1 and the {problem.n_views} views")
@@ -121,8 +121,7 @@ class _Run:
 
     def _build_stage(self) -> None:
         state = self.state
-        # With these a stage may solve on another grid, and show a volume while it is being built.
-        notes = state.notes | {"_expands": True, "_show": self._show}
+        notes = state.notes | _Handover(show=self._show).notes()
         stage = self.stage = self.problem.stages[state.stage](state.previous, notes)
         state.notes = state.notes | {k: v for k, v in stage.notes.items() if k.startswith("_")}
         reals = (*stage.start.shape, 1 + stage.start.is_complex())

@@ -26,28 +26,21 @@ from bqnpm_torch.recon._cost import Cost
 from bqnpm_torch.recon._earlier import Earlier, result_of
 from bqnpm_torch.recon._extent import checked_range
 from bqnpm_torch.recon._field_schedule import field_schedule
-from bqnpm_torch.recon._fingerprint import stating
 from bqnpm_torch.recon._layout import plan_grid, sliced
 from bqnpm_torch.recon._led_schedule import check_intensities, led_schedule
 from bqnpm_torch.recon._schedule import Stages
 from bqnpm_torch.recon._start import Layout
-from bqnpm_torch.recon.problem import Problem, _noting
+from bqnpm_torch.recon.problem import Problem
 from bqnpm_torch.recon.settings import _PRIORS, Settings
 from bqnpm_torch.run._result import Result
 
 _log = logging.getLogger(__name__)
 
-_OPTIONS = (
-    *("shape", "voxel_size_m", "depth_m", "spacing_m", "min_index", "absorption", "final_passes"),
-    *("calibrate", "refine_focus", "axis_offset_px", "rotation_axis", "angle_scale"),
-    *("z_range_m", "reweight", "start"),
-)
 _MODELS = LippmannSchwinger, MultiSlice, Born, Rytov
 _OF_IMAGES = {"frames", "ramps", "offsets", "gains"}
 _OF_GEOMETRY = {"angles", "span", "roll", "illumination", "cone", "jitter", "drift", "axis"}
 
 
-@stating("absorption", "spacing_m", "z_range_m", "reweight")
 def measured_problem(
     stack: FieldStack,
     settings: Settings | None = None,
@@ -165,7 +158,9 @@ def measured_problem(
     stages = Stages(recording, cost, schedule, final_passes)
     # The last level of intensities has a margin, and may absorb: so many more volumes of it.
     beyond = 50 * math.prod(last.grid.shape) if (last := schedule.rounds[-1].level) else 0
-    problem = Problem(
+    planes = z_range_m if z_range_m is None or layout.seeks else list(layout.z_range_m)
+    stated = {"absorption": absorption, "spacing_m": spacing_m, "z_range_m": planes}
+    return Problem(
         stages=stages.builders(),
         grid=grid,
         n_views=len(stack.field),
@@ -173,9 +168,22 @@ def measured_problem(
         data_bytes=settings.dtype.itemsize * (16 * stack.field.size + beyond),
         preview=schedule.preview,
         convert=functools.partial(converted, stages),
+        stated=stated | {"reweight": reweight} | _rests_on(recording, cost),
         _thick=layout.thick and not recording.microscope.rotates,
+        _summary={"start": f"not used, as {unused}"} if unused else {},
     )
-    return _noting(problem, {"start": f"not used, as {unused}"}) if unused else problem
+
+
+def _rests_on(recording: Recording, cost: Cost) -> dict[str, Any]:
+    """What a state rests on. A resume must not fit another problem into it."""
+    return {
+        "the images' shape": repr(recording.pixels),
+        "the stated focus": float(recording.stack.focus_m),
+        "the stated axis": repr((recording.microscope.across, recording.microscope.axis_px)),
+        "what is calibrated": ", ".join(sorted(cost.scope.faults)),
+        "the absorption": cost.scope.absorbing,
+        "the model": cost.settings.model.name,
+    }
 
 
 def _earlier(start: object, leds: bool) -> tuple[Earlier | None, str | None]:

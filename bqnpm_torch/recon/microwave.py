@@ -19,7 +19,6 @@ from bqnpm_torch.recon.settings import Settings
 
 _LIGHT_M_PER_S = 299_792_458.0
 
-_OPTIONS = ("width_m", "voxels", "max_frequency_hz")
 # On the total variation of the permittivity, with the region's width as the unit of length.
 _WEIGHT = 1e-2
 _SAMPLES_PER_WAVELENGTH = 12

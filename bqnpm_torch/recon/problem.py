@@ -1,8 +1,8 @@
 """What a reconstruction minimises."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
 
 from torch import Tensor
 
@@ -13,6 +13,9 @@ from bqnpm_torch.prox import Box, Prior
 from bqnpm_torch.recon.settings import Settings
 from bqnpm_torch.run._checkpoint import RunState
 from bqnpm_torch.run._result import Review
+
+# It keeps our own notes apart from a user's.
+_OURS = "_bqnpm_"
 
 
 @dataclass(kw_only=True)
@@ -92,15 +95,31 @@ class Problem:
     preview: Callable[[], Tensor] | None = None
     version_1: Callable[[], "Problem"] | None = None
     convert: Callable[[RunState], RunState] = lambda state: state
-    _thick: bool = False
     stated: dict[str, Any] = field(default_factory=dict)
+    #: Whether its slices are thicker than its voxels are wide, which saves memory.
+    _thick: bool = False
+    #: Entries for the summary that are known before any stage is built.
+    _summary: dict[str, Any] = field(default_factory=dict)
 
 
-def _noting(problem: Problem, notes: dict[str, Any]) -> Problem:
-    """Return the problem with these entries for its summary."""
+@dataclass(frozen=True)
+class _Handover:
+    """All that passes between the loop and the stages of measured images.
 
-    def first(previous: Tensor | None, earlier: dict[str, Any]) -> Stage:
-        stage = problem.stages[0](previous, earlier)
-        return replace(stage, notes=stage.notes | notes)
+    It travels in the notes, since a user's loop or wrapper hands nothing else on.
 
-    return replace(problem, stages=[first, *problem.stages[1:]])
+    Attributes:
+        state: The saved ``State`` of the stage before; on a resume, that of this one.
+        show: Shows a volume while the stage is being built. Only ``solve`` gives it, and only
+            ``solve`` is known to call :attr:`Stage.expand`.
+    """
+
+    state: dict[str, Any] | None = None
+    show: Callable[[Tensor], None] | None = None
+
+    @classmethod
+    def of(cls, notes: dict[str, Any]) -> Self:
+        return cls(**{part.name: notes.get(_OURS + part.name) for part in fields(cls)})
+
+    def notes(self) -> dict[str, Any]:
+        return {_OURS + name: value for name, value in vars(self).items() if value is not None}

@@ -25,6 +25,10 @@ class RunState:
     #: What the stage was built from.
     previous: Tensor | None = None
     notes: dict[str, Any] = field(default_factory=dict)
+    #: What was stated, to recognise the problem again before any stage is built.
+    posed: dict[str, Any] | None = None
+    #: How a wide frame is cut. Its tiles have their own files, and it has no stages.
+    tiles: dict[str, Any] | None = None
     #: What the stage came out as, to recognise it again, and how closely it was being solved.
     fingerprint: dict[str, Any] | None = None
     accuracy: str | None = None
@@ -53,4 +57,17 @@ class RunState:
             saved = torch.load(path, map_location=device, weights_only=True)
             if (version := saved.pop("version")) > _VERSION:
                 raise InputError(f"{path} was written by a newer release; upgrade bqnpm-torch")
-            return cls(**{"begun_in": version} | saved)
+            state = cls(**{"begun_in": version} | saved)
+        if version < 4:
+            state._take_from_notes()
+        return state
+
+    def _take_from_notes(self) -> None:
+        """Earlier versions kept these among the stages' notes, where a user's may lie too."""
+        notes = self.notes
+        notes |= notes.pop("_smoothing", {})
+        self.posed = notes.pop("_posed", {})
+        if stated := notes.pop("_stated", None):
+            self.posed |= {name: was for name, was in stated.items() if name not in self.posed}
+            if "tiling" in notes.get("_plan", ()):
+                self.tiles = notes.pop("_plan")

@@ -28,6 +28,7 @@ _PRODUCTS = (
     "slices.png",
     "fit.png",
     "calibration.png",
+    "pupil.png",
     "misfit_per_view.csv",
     "misfit_per_view.png",
     "objects.csv",

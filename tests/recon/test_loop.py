@@ -86,7 +86,7 @@ def test_an_interrupted_run_resumes_bit_for_bit(small, tmp_path, optimizer):
     assert part.summary["status"] == "interrupted"
     next_step = run(small, **options | {"max_iterations": 11})
     assert np.array_equal(next_step.refractive_index, part.refractive_index)
-    assert torch.load(tmp_path / "checkpoint.pt", weights_only=True)["version"] == 3
+    assert torch.load(tmp_path / "checkpoint.pt", weights_only=True)["version"] == 4
 
     rest = run(small, output=tmp_path, resume=tmp_path, **options)
     assert np.array_equal(rest.refractive_index, whole.refractive_index)

@@ -167,18 +167,18 @@ def test_a_geometry_that_requires_a_gradient_is_refused():
 
 
 @pytest.mark.parametrize(
-    ("module", "function", "config"),
+    ("function", "config"),
     [
-        (fields, read_fields, "measured"),
-        (measured, measured.measured_problem, "measured"),
-        (microwave, microwave.antenna_problem, "fresnel"),
+        (read_fields, "measured"),
+        (measured.measured_problem, "measured"),
+        (microwave.antenna_problem, "fresnel"),
     ],
 )
-def test_each_owner_lists_its_options_and_the_config_has_their_defaults(module, function, config):
+def test_the_config_has_the_default_of_every_option(function, config):
     text = files("bqnpm_torch.configs").joinpath(f"data/{config}.yaml").read_text()
     parameters = inspect.signature(function).parameters.values()
     defaults = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
-    assert set(module._OPTIONS) == defaults.keys()
+    assert function is not read_fields or set(fields._OPTIONS) == defaults.keys()
     if "start" in defaults:  # Like resume, it names a run, and stands at the top of the config.
         top = OmegaConf.create(files("bqnpm_torch.configs").joinpath("config.yaml").read_text())
         assert top.start == defaults.pop("start")

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from bqnpm_torch import BQNPM, InputError, TotalVariation
-from bqnpm_torch.recon import ModelSettings
+from bqnpm_torch.recon import ModelSettings, RunOptions, simulated_problem, solve
 from tests.recon.balls import Scene, quick
 from tests.recon.kinds import images
 
@@ -108,3 +108,17 @@ def test_another_way_of_posing_is_refused_with_the_difference(tmp_path, kind, ch
         quick(images(kind), resume=tmp_path, max_iterations=1, depth_m=3e-6)
     with pytest.raises(InputError, match="cannot resume: the precision was"):
         quick(images(kind), resume=tmp_path, max_iterations=1, dtype=torch.float64)
+
+
+def test_a_users_private_notes_come_back_whatever_they_are_called(small, tmp_path):
+    problem, seen = simulated_problem(small), []
+    own = {name: torch.arange(3) for name in ("_state", "_show", "_plan", "_stated", "_posed")}
+
+    def build(previous, notes):
+        seen.append({name: notes[name].tolist() for name in own.keys() & notes.keys()})
+        return dataclasses.replace(problem.stages[0](previous, notes), notes=own)
+
+    for resume in None, tmp_path:
+        options = RunOptions(output=tmp_path, resume=resume, max_iterations=1, progress=False)
+        assert not own.keys() & solve(dataclasses.replace(problem, stages=[build]), options).summary
+    assert seen == [{}, {name: [0, 1, 2] for name in own}]

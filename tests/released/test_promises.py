@@ -15,8 +15,8 @@ import torch
 
 from benchmarks.intensity import contrast_error
 from bqnpm_torch import InputError
-from bqnpm_torch.data import read_fields
-from bqnpm_torch.recon import read_result, reconstruct
+from bqnpm_torch.data import Simulation, read_fields
+from bqnpm_torch.recon import _smoothing, read_result, reconstruct
 from tests.recon.balls import Scene
 from tests.released import record
 
@@ -160,6 +160,32 @@ def test_a_run_on_scanned_fields_goes_on_with_its_calibration_and_ends_no_worse(
     assert result.refractive_index.shape == end.refractive_index.shape
     assert result.spacing_m == pytest.approx(end.spacing_m)
     assert sample.error(result) <= 1.1 * sample.error(end)
+
+
+@pytest.mark.filterwarnings("ignore::bqnpm_torch.DataWarning")
+def test_a_wide_frame_goes_on_with_its_plan_and_its_tiles():
+    data, folder = HERE / "3eb6083/scanned_3d.h5", HERE / "556150e/parts/tiled"
+    options = {"resume": folder, "max_iterations": 2, "progress": False}
+    result, tile = reconstruct(data, calibrate=False, **options), read_result(folder / "tiles/0.h5")
+    assert result.summary["tiles"] == 4
+    corner = (r.refractive_index[:, :3, :3] for r in (result, tile))
+    np.testing.assert_allclose(*corner, 1e-6)
+    with pytest.raises(InputError, match="cannot resume: calibrate was False"):
+        reconstruct(data, **options)
+
+
+def test_a_smoothing_that_was_found_is_not_sought_again(monkeypatch):
+    monkeypatch.delattr(_smoothing, "_search")
+    data = Simulation(shape=(12, 12), voxel_size_m=80e-9, n_views=6, image_size=24, noise=0.1)
+    options = {"smoothing": "auto", "max_iterations": 6, "progress": False}
+    summary = reconstruct(data, resume=HERE / "556150e/parts/smoothing", **options).summary
+    assert (summary["smoothing"], summary["iteration"]) == (1 / 32, 6)
+
+
+@pytest.mark.parametrize("run", ["3eb6083/scanned_early", "556150e/scanned_early"])
+def test_a_run_on_scanned_fields_refuses_another_calibration(run):
+    with pytest.raises(InputError, match="cannot resume: what is calibrated was"):
+        reconstruct((HERE / run).with_name("scanned.h5"), resume=HERE / run, calibrate=False)
 
 
 def test_a_result_on_scanned_fields_is_still_a_start():
