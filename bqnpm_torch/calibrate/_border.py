@@ -23,7 +23,7 @@ _MEDIUM, _FLAT, _FRINGES = 1 / 4, 0.03, 0.2
 
 
 def flattened(
-    recording: Recording, logs: np.ndarray, binning: float
+    recording: Recording, logs: np.ndarray, binning: float, at_border: dict[str, np.ndarray]
 ) -> tuple[Recording, np.ndarray, bool]:
     """Return the recording and its binned ``logs`` without their background.
 
@@ -34,7 +34,7 @@ def flattened(
         plane = recording.plus(unbinned(background, binning))
         return plane, logs - plane.microscope.background(binning)
 
-    plane, flat = without(border_light(logs, recording.axes))
+    plane, flat = without(at_border)
     reached = covered(flat.imag)
     # A border that runs along the top of a neighbouring cell looks empty, and lies too high.
     sunken = -np.median(np.quantile(flat.imag.reshape(len(flat), -1), 0.1, axis=1))

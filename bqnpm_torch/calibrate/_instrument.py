@@ -94,7 +94,7 @@ class Calibration:
 
 @torch.no_grad()
 def calibrate(recording: Recording, scope: Scope) -> Calibration:
-    recording, left_out, logs, _, plane, flat, filled = screened(
+    recording, left_out, logs, _, plane, flat, filled, _ = screened(
         recording, "frames" in scope.faults
     )
     _frames.check_sign(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bqnpm_torch.calibrate import _frames
-from bqnpm_torch.calibrate._border import flattened
+from bqnpm_torch.calibrate._border import border_light, flattened, unbinned
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.calibrate._scale import bin_images
 from bqnpm_torch.errors import InputError
@@ -22,6 +22,7 @@ class Screened(NamedTuple):
         logs: Of its fields, in pixels that are ``binning`` times as wide.
         plane, flat: The recording and those logarithms, without the background that they show.
         filled: Whether the sample reaches the frames' border, so that this is only a guess.
+        at_border: The background that this border shows, whether or not ``plane`` took it.
     """
 
     recording: Recording
@@ -31,6 +32,7 @@ class Screened(NamedTuple):
     plane: Recording
     flat: np.ndarray
     filled: bool
+    at_border: dict[str, np.ndarray]
 
 
 def screened(recording: Recording, cleans: bool) -> Screened:
@@ -40,11 +42,14 @@ def screened(recording: Recording, cleans: bool) -> Screened:
         dark = _frames.dark_frames(recording.stack.field)[recording.views]
         recording = without_hot_pixels(leave_out(recording, dark, "dark", left_out))
     logs, binning = binned_logs(recording)
-    plane, flat, filled = flattened(recording, logs, binning)
+    at_border = border_light(logs, recording.axes)
+    plane, flat, filled = flattened(recording, logs, binning, at_border)
     if cleans and (empty := _frames.empty_frames(flat)).any():
         recording = leave_out(recording, empty, "empty", left_out)
         plane, logs, flat = plane.only(np.flatnonzero(~empty)), logs[~empty], flat[~empty]
-    return Screened(recording, left_out, logs, binning, plane, flat, filled)
+        at_border = {name: values[~empty] for name, values in at_border.items()}
+    at_border = unbinned(at_border, binning)
+    return Screened(recording, left_out, logs, binning, plane, flat, filled, at_border)
 
 
 def matters(background: np.ndarray, flat: np.ndarray) -> bool:

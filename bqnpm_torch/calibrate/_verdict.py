@@ -59,7 +59,7 @@ def likeliest_cause(recording: Recording, scope: Scope, angle_scale: float) -> s
         trials.append((misfit(freed), text))
     after, text = min(trials)
     origin = recording.stack.origin
-    chance = (_CHANCE_IF_FAULTY if origin and origin.warnings else _CHANCE) * before**2
+    chance = (_CHANCE_IF_FAULTY if origin and origin.damaged else _CHANCE) * before**2
     if before**2 - after**2 < max((1 - _LEFT**2) * unexplained**2, _LEAST_GAIN**2, chance):
         return None
     return f"{text}, which takes the misfit of a coarse trial from {before:.1%} to {after:.1%}"

@@ -27,6 +27,7 @@ class _Origin:
         conjugated: Whether the user set ``conjugate``.
         warnings: The reader's, each one sentence with a cause and a remedy.
         assumed_denser: Whether a hologram's sideband was chosen for its positive phase alone.
+        damaged: Whether a warning is of the images themselves, as of clipping.
     """
 
     views: tuple[int, ...]
@@ -34,6 +35,7 @@ class _Origin:
     conjugated: bool = False
     warnings: tuple[str, ...] = ()
     assumed_denser: bool = False
+    damaged: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

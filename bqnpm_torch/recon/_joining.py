@@ -36,7 +36,7 @@ def part_of(number: int, place: str, stack: FieldStack, result: Result) -> Part:
 
 def joined(
     reference: Result,
-    light: dict[str, list[Any]],
+    background: dict[str, list[Any]],
     index: np.ndarray,
     extinction: np.ndarray | None,
     parts: list[Part],
@@ -53,7 +53,7 @@ def joined(
         "status": max((s["status"] for s in summaries), key=_WORST_LAST.index),
         "cost": float(np.mean([s["cost"] for s in summaries])),
         "tiles": len(parts),
-        "calibration": _with_light(reference, light),
+        "calibration": _with_background(reference, background),
         "warnings": _warnings(reference, parts),
     }
     totals = np.cumsum([[s[name] for name in _ADDED[:3]] for s in summaries], 0).tolist()
@@ -75,12 +75,14 @@ def joined(
     return result
 
 
-def _with_light(reference: Result, light: dict[str, list[Any]]) -> dict[str, Any]:
+def _with_background(reference: Result, background: dict[str, list[Any]]) -> dict[str, Any]:
     found = reference.summary["calibration"]
-    if not light:
+    if not background:
         return found
     used = np.isin(reference.view_numbers, found["per_view"]["view"])
-    per_view = found["per_view"] | {name: np.array(v)[used].tolist() for name, v in light.items()}
+    per_view = found["per_view"] | {
+        name: np.array(v)[used].tolist() for name, v in background.items()
+    }
     corrected = list(dict.fromkeys([*found["corrected"], *LIGHT]))
     return found | {"corrected": corrected, "per_view": per_view}
 

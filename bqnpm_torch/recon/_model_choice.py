@@ -64,7 +64,7 @@ def multislice_error(recording: Recording, box: Grid, x: Tensor, settings: Setti
     tol = settings.model.tol * math.sqrt(filled)
     solver = dataclasses.replace(settings.model, name="lippmann_schwinger", tol=tol)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        solved, swept = solver.build(camera)(x), MultiSlice(camera)(x)
+        solved, sliced = solver.build(camera)(x), MultiSlice(camera)(x)
     views = torch.arange(camera.n_views, device=camera.device)
-    error = window(swept - solved, views).abs().norm() / window(solved, views).abs().norm()
+    error = window(sliced - solved, views).abs().norm() / window(solved, views).abs().norm()
     return float(error.nan_to_num(0.0))

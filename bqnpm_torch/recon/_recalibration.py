@@ -27,10 +27,11 @@ def baseline(state: State, posed: dict[str, Any]) -> Baseline:
         stated = True if recording.stack.mask is None else recording.stack.mask.any(0)
         dust = np.flatnonzero(~valid.any(0) & stated).tolist()
     logs, binning = binned_logs(recording)
-    lights = {"border": border_light(logs, recording.axes), "medium": medium_light(logs)}
+    readings = {"border": border_light(logs, recording.axes), "medium": medium_light(logs)}
     feigned = {
-        way: light and {name: values.tolist() for name, values in unbinned(light, binning).items()}
-        for way, light in lights.items()
+        way: planes
+        and {name: values.tolist() for name, values in unbinned(planes, binning).items()}
+        for way, planes in readings.items()
     }
     return Baseline(posed, state.misfit, state.excess, state.views, dust, feigned)
 
@@ -41,7 +42,7 @@ def recalibrated(stated: Recording, scope: Scope, earlier: Earlier) -> State | s
     Only that fit can tell whether the calibration still holds.
     """
     values, was = earlier.parameters, earlier.baseline
-    was_lit = [name for name in BACKGROUND if values[name].any()]
+    corrected = [name for name in BACKGROUND if values[name].any()]
     recording = stated.but(values=values | dict.fromkeys(BACKGROUND, 0.0))
     cleans = "frames" in scope.faults
     if earlier.binding:
@@ -51,23 +52,22 @@ def recalibrated(stated: Recording, scope: Scope, earlier: Earlier) -> State | s
         valid = np.ones(stated.stack.field.shape, bool)
         valid.reshape(len(valid), -1)[:, was.dust] = False
         recording = recording.masked(valid)
-    recording, left_out, logs, binning, *_ = screened(recording, cleans)
+    recording, left_out, logs, binning, *_, planes = screened(recording, cleans)
     if recording.views.tolist() != was.views:
         return "other views are to be left out"
     if "offsets" not in scope.faults:
         return _state(recording, earlier, left_out)
 
-    light = unbinned(border_light(logs, recording.axes), binning)
-    flat = logs - recording.plus(light).microscope.background(binning)
+    flat = logs - recording.plus(planes).microscope.background(binning)
     feigned, is_sure = was.feigned["border"], not covered(flat.imag)
     if not is_sure and was.feigned.get("medium") and (bare := medium_light(logs)):
-        light, feigned, is_sure = unbinned(bare, binning), was.feigned["medium"], True
-    light = {name: array - feigned[name] for name, array in light.items()}
-    if was_lit and not is_sure:
+        planes, feigned, is_sure = unbinned(bare, binning), was.feigned["medium"], True
+    planes = {name: array - feigned[name] for name, array in planes.items()}
+    if corrected and not is_sure:
         return "the frames show too little of the medium to read their background off"
-    recording = recording.plus({name: light[name] for name in was_lit})
+    recording = recording.plus({name: planes[name] for name in corrected})
     # Of the rest, the volume could take up what all views share, and only that would go unseen.
-    rest = {name: array.mean(0) for name, array in light.items() if name not in was_lit}
+    rest = {name: array.mean(0) for name, array in planes.items() if name not in corrected}
     known = recording.microscope.background(binning)
     more = recording.plus(rest).microscope.background(binning) - known
     if is_sure and matters(more, logs - known):

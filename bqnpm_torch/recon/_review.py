@@ -202,7 +202,7 @@ def too_deep(state: State, x: Tensor, grid: Grid) -> list[str]:
 
 
 def _other_causes(state: State, cost: Cost) -> str:
-    if (origin := state.recording.stack.origin) and origin.warnings:
+    if (origin := state.recording.stack.origin) and origin.damaged:
         return "first mend what was said of the frames"
     if "offsets" not in cost.scope.faults:
         return "try calibrate=true"

@@ -44,11 +44,11 @@ def spill(whole: FieldStack, part: FieldStack, earlier: Earlier) -> complex:
     field = np.pad(field * np.complex64(np.exp(_KNOWN)), [(0, 0), *margins], "symmetric")
     beams = np.asarray(whole.illumination)[recording.views]
     filled = dataclasses.replace(whole, field=field, illumination=beams, mask=None, origin=None)
-    clean, light = without_background(filled)
-    if "offset_rad" not in light or not (mean := _mean_phase(clean)):
+    clean, background = without_background(filled)
+    if "offset_rad" not in background or not (mean := _mean_phase(clean)):
         return 0j
-    gain = np.log(light.get("gain", 1.0)).mean()
-    share = (complex(gain, np.mean(light["offset_rad"])) - _KNOWN) / mean
+    gain = np.log(background.get("gain", 1.0)).mean()
+    share = (complex(gain, np.mean(background["offset_rad"])) - _KNOWN) / mean
     return share * _mean_phase(whole, recording.views) if abs(share) < _MOST else 0j
 
 

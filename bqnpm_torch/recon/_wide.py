@@ -109,7 +109,7 @@ class Wide:
         self._folder = None if run.output is None else Path(run.output)
         self._signals: list[int] = []
         self._ranks.from_leader(lambda: self._open(stated | {"the data": checksum(stack)}))
-        self._stack, self._light = (
+        self._stack, self._background = (
             without_background(stack) if options.get("calibrate", True) else (stack, {})
         )
         self._box = plan.tiling.fullest(self._stack, min(_REFERENCE, plan.tiling.widest))
@@ -118,14 +118,14 @@ class Wide:
         try:
             with collecting_signals() as self._signals:
                 reference = self._ranks.from_leader(self._reference)
-                if self._light:
+                if self._background:
                     self._give_back_spill(reference)
                 index, extinction, parts = self._tiles(reference)
         finally:
             for number in self._signals[:1]:
                 pass_on(number)
         increment = self._run.refractive_increment
-        result = joined(reference, self._light, index, extinction, parts, increment)
+        result = joined(reference, self._background, index, extinction, parts, increment)
         if self._margin(reference) > self._plan.tiling.widest // 2:
             result.summary["warnings"].append(
                 "the sample lies so far from the focus that its light strays beyond the tiles' "
@@ -161,13 +161,17 @@ class Wide:
         return self._solved("reference", box, options)
 
     def _give_back_spill(self, reference: Result) -> None:
-        stack, light = self._stack, self._light
+        stack, background = self._stack, self._background
         lost = spill(stack, cut_out(stack, self._box), Earlier.of(reference))
         stack.field[:] *= np.exp(lost)  # It is a copy of the caller's.
-        if "offset_rad" in light:
-            light["offset_rad"] = [round(each - lost.imag, 5) for each in light["offset_rad"]]
-        if "gain" in light:
-            light["gain"] = [round(each / math.exp(lost.real), 5) for each in light["gain"]]
+        if "offset_rad" in background:
+            background["offset_rad"] = [
+                round(each - lost.imag, 5) for each in background["offset_rad"]
+            ]
+        if "gain" in background:
+            background["gain"] = [
+                round(each / math.exp(lost.real), 5) for each in background["gain"]
+            ]
 
     def _tiles(self, reference: Result) -> tuple[np.ndarray, np.ndarray | None, list[Part]]:
         """Return the whole contrast, and what each tile has to say. Each rank solves a share."""

@@ -23,17 +23,17 @@ def without_background(stack: FieldStack) -> tuple[FieldStack, dict[str, list]]:
     """Divide each view by the plane that its bare medium shows, if that matters, and report it."""
     recording = Recording.of(stack, torch.float32, "cpu")
     logs, binning = binned_logs(recording, _SIDE)
-    light = medium_light(logs) or border_light(logs, recording.axes)
-    lit = recording.plus(unbinned(light, binning))
-    if rest := _beside_the_sample(logs - lit.microscope.background(binning), binning):
-        lit = lit.plus(unbinned(rest, binning))
-    background = lit.microscope.background(binning)
+    planes = medium_light(logs) or border_light(logs, recording.axes)
+    corrected = recording.plus(unbinned(planes, binning))
+    if rest := _beside_the_sample(logs - corrected.microscope.background(binning), binning):
+        corrected = corrected.plus(unbinned(rest, binning))
+    background = corrected.microscope.background(binning)
     if not matters(background, logs - background):
         return stack, {}
     field = np.empty_like(stack.field)
     for view in recording.views[:, None]:
-        field[view] = lit.only(view).fields()
-    return dataclasses.replace(stack, field=field), curves(lit)
+        field[view] = corrected.only(view).fields()
+    return dataclasses.replace(stack, field=field), curves(corrected)
 
 
 def _beside_the_sample(logs: np.ndarray, binning: float) -> dict[str, np.ndarray] | None:

@@ -109,6 +109,23 @@ def test_a_mosaic_is_found_and_divided_out_once(tmp_path):
     np.testing.assert_array_equal(read_fields(tmp_path / "a.h5").intensity, kept.intensity)
 
 
+@pytest.mark.parametrize("share", [0.3, 1.0])
+def test_a_mosaic_is_divided_out_although_its_brightest_colour_is_clipped(tmp_path, share):
+    counts = 20000 * LIGHT * BAYER
+    level = np.floor(np.quantile(counts[:, BAYER == 1], 1 - share))
+    with pytest.warns(DataWarning, match="saturated"):
+        found = read(tmp_path, np.minimum(counts, level), saturation=level, mosaic=True)
+    ratios = np.where(found.mask, found.intensity / LIGHT, np.nan)
+    assert np.nanstd(ratios, (1, 2)).max() < 0.01
+    assert found.origin.damaged
+
+
+def test_a_warning_that_is_not_of_the_images_does_not_call_them_damaged(tmp_path):
+    np.save(tmp_path / "mask.npy", np.ones(COUNTS.shape) * (np.arange(6) != 2)[:, None, None])
+    with pytest.warns(DataWarning, match="no valid pixel"):
+        assert not read(tmp_path, COUNTS, mask_path=tmp_path / "mask.npy").origin.damaged
+
+
 def test_a_mosaics_blind_pixels_are_masked(tmp_path):
     gains = np.where(BAYER < 0.2, 0.004, BAYER)
     found = read(tmp_path, 20000 * LIGHT * gains, mosaic="RGGB")

@@ -20,8 +20,8 @@ def check(recording: Recording, light: Mapping[str, Stored], views: range) -> bo
     values, options, report = recording.values, recording.options, recording.report
     sampled = plausibility.sample(views)
     bright = is_bright(values, sampled)
-    probes = (frame for frame, lit in zip(read_frames(light, sampled), bright, strict=True) if lit)
-    level = plausibility.check_intensities(probes)
+    sample = (frame for frame, lit in zip(read_frames(light, sampled), bright, strict=True) if lit)
+    level = plausibility.check_intensities(sample)
     are_counts = recording.images["intensity"].dtype.kind != "f"
     if options["dark"] is None and "dark" not in recording.images and options["gamma"] is None:
         _look_for_an_offset(recording, light["intensity"])
@@ -82,7 +82,7 @@ def _look_for_an_offset(recording: Recording, images: Stored) -> None:
     bright, dark = (images.read(slice(n, n + 1)) for n in (apertures.argmin(), apertures.argmax()))
     floor, level = np.nanquantile(dark, 0.01, method="lower"), np.nanmedian(bright)
     if _HARMLESS_OFFSET * level < floor < 0.9 * level:
-        recording.report.warnings.append(
+        recording.report.warn_of_damage(
             f"the darkest field never falls below {floor:.4g}, which is {floor / level:.0%} of the "
             f"bright fields' level; if that is the camera's offset, set dark={floor:.4g}"
         )

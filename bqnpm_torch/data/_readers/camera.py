@@ -95,7 +95,7 @@ class Camera:
         if share < _FEW_CLIPPED:
             report.notes.append(words)
         else:
-            report.warnings.append(
+            report.warn_of_damage(
                 f"{words}; shorten the exposure, or set saturation=inf if they are not clipped"
             )
 
@@ -138,7 +138,7 @@ def identify(
     dark = images.get("dark", float(options["dark"] or 0))
     camera = Camera(dark, options["saturation"], float(options["gamma"] or 1))
     if camera.gamma < 1:
-        report.warnings.append(
+        report.warn_of_damage(
             f"gamma={camera.gamma:g} means counts that grow faster than the light; if the camera "
             f"brightens the shadows, as most do, set gamma={1 / camera.gamma:.2g}"
         )
@@ -157,9 +157,7 @@ def identify(
         raise InputError("mosaic goes with images of y and x, and these are lines")
     if len(pixels) != 2 or mosaic is False:
         return camera
-    # Masked, the clipped pixels would be missing from the brightest colour alone.
-    light = {kind: replace(camera, saturation=math.inf).light(images[kind])}
-    light["marked"] = replace(camera).light(images[kind])
+    light = {kind: replace(camera).light(images[kind])}  # A copy, as it notes what is clipped.
     light |= {key: images[key] for key in images.keys() & {"mask"}}
     gains, error = _site_gains(read_frames(light, views, _even_centre(pixels)), kind)
     if mosaic or np.ptp(gains) > max(_MOSAIC_CONTRAST, 10 * error):
@@ -174,7 +172,7 @@ def identify(
         if mosaic:
             report.notes.append(f"The camera has {words}")
         else:
-            report.warnings.append(
+            report.warn_of_damage(
                 f"the frames show {words}; set mosaic=true to confirm it, and give the camera's "
                 "offset as dark"
             )
@@ -192,7 +190,9 @@ def _site_gains(frames: Iterable[Frame], kind: str) -> tuple[np.ndarray, float]:
     sums, variance = np.zeros((2, 2)), 0.0
     for frame in frames:
         image = np.where(np.nan_to_num(frame.get("mask", 1)) != 0, frame[kind], np.nan)
-        cells, clipped = _sites(image).astype(float), _sites(np.isposinf(frame["marked"]))
+        cells, clipped = _sites(image).astype(float), _sites(np.isposinf(image))
+        # Masked, the clipped pixels would be missing from the brightest colour alone.
+        cells[clipped] = cells.max(where=np.isfinite(cells), initial=0)
         height, width = cells.shape[2:]
         if (share := clipped.mean((2, 3)).max()) and np.isfinite(image).any():
             # Cut at the same rank, the sites keep their proportions.

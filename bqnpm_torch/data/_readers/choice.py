@@ -76,7 +76,7 @@ class Choice:
 
     def following(self) -> "Choice":
         """Return the same choice for a file that goes with the main one."""
-        report = Report(warnings=self.report.warnings)
+        report = replace(self.report, notes=[])
         return replace(self, follows=True, report=report, made=set())
 
     def check_made(self, path: PathLike) -> None:

@@ -107,10 +107,10 @@ class Holograms:
 
     def _choose_twin(self, conjugate: bool | None, reversed_: bool | None) -> bool:
         """The twin shows the opposite contrast, mirrored in z, under reversed beams."""
-        probes = range(len(self._own))[:: max(1, len(self._own) // 4)]
+        sample = range(len(self._own))[:: max(1, len(self._own) // 4)]
         fields = (
             self._sideband.field(frame, self._own[view], self._background[view])
-            for view, frame in zip(probes, read_frames(self.images, probes), strict=True)
+            for view, frame in zip(sample, read_frames(self.images, sample), strict=True)
         )
         delays = [complex_phase(field[None]).imag.sum() for field in fields]
         is_twin = bool(np.median(delays) < 0) != bool(conjugate)
@@ -128,7 +128,7 @@ class Holograms:
             if np.isfinite(background).all() and (
                 power := fringes.missing_gamma(background, flat, carriers[view])
             ):
-                self._report.warnings.append(
+                self._report.warn_of_damage(
                     "the backgrounds' fringes are no sinusoids, so the counts are not in "
                     f"proportion to the light; try gamma={power * gamma:.2g}"
                 )
@@ -152,12 +152,12 @@ class Holograms:
             )
             if np.linalg.norm(fringes.wrapped(carriers + axis), axis=1).min() < pupil:
                 raise InputError(words)
-            self._report.warnings.append(words)
+            self._report.warn_of_damage(words)
         elif bends.any():
             twins = fringes.wrapped(carriers[:, None] + axis + 2 * bends)
             orders = np.concatenate([twins.reshape(-1, 2), fringes.wrapped(axis + bends)])
             if np.linalg.norm(orders, axis=1).min() < pupil:
-                self._report.warnings.append(
+                self._report.warn_of_damage(
                     "the reference is so curved that the sideband meets its twin or the zero "
                     "order towards the images' edges, where the fields are wrong; collimate it, "
                     "or set crop_px"

@@ -132,7 +132,7 @@ def _array(node: Any, report: Report) -> Stored | str:
         names = map(node.metadata.encode_chunk_key, itertools.product(*files))
         is_news = node.ndim > 1 and warning not in report.warnings
         if is_news and not all((folder / name).exists() for name in names):
-            report.warnings.append(warning)
+            report.warn_of_damage(warning)
         return np.asarray(node[region])
 
     return not_numbers(dtype) or lazy(node.shape, dtype, fetch)

@@ -96,7 +96,7 @@ def tell(pairs: Pairs, backgrounds: int, report: Report) -> None:
             f"view {moved[0]}; check that any list of directions follows the holograms"
         )
     if stray.any():
-        report.warnings.append(
+        report.warn_of_damage(
             f"the fringes of the views [{listing(np.flatnonzero(stray.any(axis=1)), 6)}] "
             f"differ from every background's, by up to {np.abs(stray).max():.1f} across the "
             "image, so their own carriers were used; take the backgrounds again"

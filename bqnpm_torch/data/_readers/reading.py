@@ -117,8 +117,8 @@ class Reading:
             self.phase_only = True
             self.report.notes.append("The amplitude is 1 everywhere, so only the phase is fitted")
         if self.kind in ("field", "phase"):
-            probes = read_frames(self.images, sampled, result_bytes=self.result_bytes)
-            plausibility.check_fields(probes, values.get("phase_scale_rad"), self.phase_only)
+            sample = read_frames(self.images, sampled, result_bytes=self.result_bytes)
+            plausibility.check_fields(sample, values.get("phase_scale_rad"), self.phase_only)
         elif self.kind == "intensity" and contents.kind != hdf5.OURS:
             self.needs_levels = brightness.check(self.recording, self.images, self.views)
 
@@ -173,8 +173,8 @@ class Reading:
             )
         conjugated = bool(self.recording.options["conjugate"])
         assumed = self.holograms is not None and self.holograms.assumed_denser
-        warnings = tuple(self.report.warnings)
-        origin = _Origin(tuple(kept), tuple(left_out), conjugated, warnings, assumed)
+        warnings, damaged = tuple(self.report.warnings), bool(self.report.damage)
+        origin = _Origin(tuple(kept), tuple(left_out), conjugated, warnings, assumed, damaged)
         pixel_size_m = self.values["pixel_size_m"] * self.factors[-1]
         return self._stack(images, kept, mask=mask, origin=origin, pixel_size_m=pixel_size_m)
 

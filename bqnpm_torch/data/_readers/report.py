@@ -17,10 +17,16 @@ class Report:
     Attributes:
         notes: What was read as what.
         warnings: One sentence each, with a cause and a remedy.
+        damage: Those which say that the images themselves are wrong, as by clipping.
     """
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    damage: list[str] = field(default_factory=list)
+
+    def warn_of_damage(self, warning: str) -> None:
+        self.warnings.append(warning)
+        self.damage.append(warning)
 
     def tell(self) -> None:
         for note in self.notes:
