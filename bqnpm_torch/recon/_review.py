@@ -20,12 +20,11 @@ from bqnpm_torch.physics._numerics.tensors import crop
 from bqnpm_torch.physics.model import _predicts_logs
 from bqnpm_torch.recon._cost import Cost
 from bqnpm_torch.recon._level import Level
-from bqnpm_torch.recon._state import State
+from bqnpm_torch.recon._state import ROUGH, State
 from bqnpm_torch.run._result import Comparison, Review
 
-# Beyond noise, as shares of the data: a misfit that is looked into, and one that no model's own
-# error explains.
-_SUSPECT, _POOR = 0.025, 0.06
+# A misfit is looked into if it exceeds the noise by this share of the data.
+_SUSPECT = 0.025
 # From this misfit on, noise can no longer be told from a failed fit.
 _HOPELESS = 0.35
 # The share of the sample's mass beyond the volume's faces that is worth a warning.
@@ -128,12 +127,12 @@ def field_findings(
             known = dataclasses.replace(scope, absorbing=x.is_complex())
             cause = likeliest_cause(recording.only(used), known, angle_scale)
         poor = f"the misfit of {level:.1%} is more than the noise of {noise_level:.1%} explains"
-        settled = status == "converged" or state.excess > _POOR
+        settled = status == "converged" or state.rough
         unfitted = scope.absorbing is False and not recording.stack.phase_only
         hint = "; if the sample absorbs, set absorption=true" * unfitted
         if cause:
             said.append(f"{poor}, and the volume is probably wrong; most likely {cause}{hint}")
-        elif settled and unexplained > max(_POOR, noise_level / 2):
+        elif settled and unexplained > max(ROUGH, noise_level / 2):
             said.append(f"{poor}, and the volume may be wrong; {_other_causes(state, cost)}{hint}")
         elif settled and level > _HOPELESS:
             said.append(

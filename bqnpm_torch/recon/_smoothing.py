@@ -2,17 +2,16 @@
 
 import dataclasses
 import logging
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from bqnpm_torch.errors import ConvergenceWarning, DataWarning
 from bqnpm_torch.recon.loop import solve
 from bqnpm_torch.recon.options import RunOptions
 from bqnpm_torch.recon.problem import Problem
 from bqnpm_torch.recon.settings import Settings
 from bqnpm_torch.run._checkpoint import RunState
+from bqnpm_torch.run._monitor import silenced
 from bqnpm_torch.run._result import Result
 
 _log = logging.getLogger(__name__)
@@ -43,8 +42,7 @@ def _search(
 
     def trial(factor: float) -> float:
         problem = pose(dataclasses.replace(settings, smoothing=factor, holdout=holdout))
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            warnings.simplefilter("ignore", DataWarning)
+        with silenced():
             summary = solve(problem, quiet).summary
         if summary["status"] == "interrupted":  # The signal was handled, but no result is due.
             raise KeyboardInterrupt

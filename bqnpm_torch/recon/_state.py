@@ -13,8 +13,8 @@ from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.calibrate._report import with_pupil
 from bqnpm_torch.recon._level import Level, resample
 
-# A volume that leaves this much of the data unexplained is too poor to judge anything by.
-_ROUGH = 0.06
+#: A volume that leaves this much of the data unexplained is too poor to judge anything by.
+ROUGH = 0.06
 # A sample with a greater delay focuses the light, which no linear model foresees.
 _WEAK_RAD = 2.0
 
@@ -103,7 +103,7 @@ class State:
 
     @property
     def rough(self) -> bool:
-        return self.excess > _ROUGH
+        return self.excess > ROUGH
 
     @property
     def strong(self) -> bool:

@@ -16,9 +16,8 @@ from bqnpm_torch.errors import DataWarning, InputError
 from bqnpm_torch.recon._earlier import Earlier, result_of
 from bqnpm_torch.recon._joining import Part, joined, part_of
 from bqnpm_torch.recon._layout import plan_grid
-from bqnpm_torch.recon._spill import spill
 from bqnpm_torch.recon._tiling import Box, Tile, Tiling, cut_out, margin_for
-from bqnpm_torch.recon._wide_background import without_background
+from bqnpm_torch.recon._wide_background import background_left, without_background
 from bqnpm_torch.recon.measured import _layout
 from bqnpm_torch.recon.options import RunOptions
 from bqnpm_torch.recon.settings import Settings
@@ -119,7 +118,7 @@ class Wide:
             with collecting_signals() as self._signals:
                 reference = self._ranks.from_leader(self._reference)
                 if self._background:
-                    self._give_back_spill(reference)
+                    self._refine_background(reference)
                 index, extinction, parts = self._tiles(reference)
         finally:
             for number in self._signals[:1]:
@@ -160,18 +159,14 @@ class Wide:
             options["start"] = earlier
         return self._solved("reference", box, options)
 
-    def _give_back_spill(self, reference: Result) -> None:
-        stack, background = self._stack, self._background
-        lost = spill(stack, cut_out(stack, self._box), Earlier.of(reference))
-        stack.field[:] *= np.exp(lost)  # It is a copy of the caller's.
-        if "offset_rad" in background:
-            background["offset_rad"] = [
-                round(each - lost.imag, 5) for each in background["offset_rad"]
-            ]
-        if "gain" in background:
-            background["gain"] = [
-                round(each / math.exp(lost.real), 5) for each in background["gain"]
-            ]
+    def _refine_background(self, reference: Result) -> None:
+        stack, found = self._stack, self._background
+        left = background_left(cut_out(stack, self._box), Earlier.of(reference))
+        stack.field[:] *= np.exp(-left)  # It is a copy of the caller's.
+        if "offset_rad" in found:
+            found["offset_rad"] = [round(each + left.imag, 5) for each in found["offset_rad"]]
+        if "gain" in found:
+            found["gain"] = [round(each * math.exp(left.real), 5) for each in found["gain"]]
 
     def _tiles(self, reference: Result) -> tuple[np.ndarray, np.ndarray | None, list[Part]]:
         """Return the whole contrast, and what each tile has to say. Each rank solves a share."""
