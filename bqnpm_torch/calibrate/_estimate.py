@@ -178,6 +178,9 @@ class CoarseEstimate:
         self.residual = weighted / root.clamp(min=1e-3)
         if faults:
             self._adopt(errors)
+            change = (errors - known)[:, : len(columns_of(faults))]
+            gram = self._gram[:, : change.shape[1], : change.shape[1]]
+            self.moved = math.sqrt(abs(np.einsum("vi,vij,vj", change, gram, change)) * self._variance / energy)
 
     def explained(self, faults: Sequence[Fault]) -> float:
         """Return the share of the data's energy that some of the last fit's faults explain."""

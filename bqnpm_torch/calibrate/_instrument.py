@@ -36,7 +36,10 @@ _LEAST_ABSORPTION, _PLAIN_SHADOW = 0.015, 0.05
 # The misfit beyond noise from which the estimate has lost its way; and the radians at the border
 # that no sample's diffraction accounts for.
 _LOST, _PLAIN_OFFSET = 0.15, 0.3
-_MOST_MASKINGS = 3
+_MOST_ROUNDS = 4
+_MOST_SETTLING=6
+_SETTLED=0.003
+_REFOCUS=.2
 # From this misfit beyond noise on, the pupil may be at fault.
 _TROUBLED = 0.06
 # A first guess replaces what is stated if it leaves less than this share of the misfit.
@@ -195,7 +198,7 @@ def _likeliest_background(estimates: list[CoarseEstimate]) -> CoarseEstimate:
 
 
 def _refine(estimate: CoarseEstimate, scope: Scope) -> list[Fault]:
-    """Fit every fault, keep those that matter, and fit those again."""
+    """Fit every fault, keep those that matter, and fit those until they settle."""
     faults = every = possible_faults(estimate.recording, scope.faults)
     if not estimate.recording.microscope.rotates:
         # The missing cone all but hides these, so they would run off.
@@ -203,41 +206,32 @@ def _refine(estimate: CoarseEstimate, scope: Scope) -> list[Fault]:
     # An absorbing volume could mimic some of them, so it is held back at first.
     estimate.restart(estimate.x if scope.absorbing is not False else estimate.x.real.contiguous())
     estimate.fit(faults, 2, 4)
-    if abs(estimate.refocused_m) > estimate.recording.stack.wavelength_m:
-        estimate.look()
     if scope.absorbing is not False:
         estimate.restart(estimate.x + 0j)
-        if "spots" in scope.faults and find_spots(estimate).any():
-            if estimate.recording.microscope.rotates:
-                estimate.correct_model()  # Or a dense organelle would pass for dust.
-            estimate.fit(faults, 3, 4)  # So would a shadow.
-    spotted = "spots" in scope.faults and distrust_outliers(estimate)
-    for _ in range(_MOST_MASKINGS * spotted):
-        estimate.fit(faults, 3, 4)
-        if not distrust_outliers(estimate):
+    for _ in range(_MOST_ROUNDS):
+        _round(estimate, faults)
+        if not ("spots" in scope.faults and distrust_outliers(estimate)):
             break
-    estimate.correct_model()
-    estimate.fit(faults, 4, 4)
     if len(faults) < len(every) and estimate.excess() < _FIT_FOR_CONE:
         estimate.fit(faults := every, 4, 4)
     faults = _significant(estimate, faults)
     if scope.absorbing is None and not _absorbs(estimate):
         estimate.restart(estimate.x.real.contiguous())
-    for _ in range(3 * (estimate.x.is_complex() and _has(faults, "focus"))):
-        estimate.look()  # The extinction can stand in for the focus, which settles slowly then.
-        estimate.correct_model()
-        estimate.fit(faults, 4, 6)
-    if all(fault.name == "focus" for fault in faults) and not spotted:
+    if all(fault.name == "focus" for fault in faults) and not (faults and estimate.x.is_complex()):
         return faults
-    for again in True, False:
-        estimate.fit(faults, 3, 4)
-        if again:
-            estimate.correct_model()
-        if "spots" in scope.faults:
-            distrust_outliers(estimate)
-    for _ in range(3 * _has(faults, "cone")):  # The slowest to settle.
-        estimate.fit(faults, 4, 6)
+    for _ in range(_MOST_SETTLING):
+        _round(estimate, faults)
+        _log.debug("moved %.4f", estimate.moved)
+        if estimate.moved < _SETTLED:
+            break
     return _significant(estimate, faults, estimate.excess())
+
+
+def _round(estimate: CoarseEstimate, faults: list[Fault]) -> None:
+    if abs(estimate.refocused_m) > estimate.recording.stack.wavelength_m * _REFOCUS:
+        estimate.look()
+    estimate.correct_model()
+    estimate.fit(faults, 4, 4)
 
 
 def _significant(estimate: CoarseEstimate, faults: list[Fault], doubt: float = 0.0) -> list[Fault]:
