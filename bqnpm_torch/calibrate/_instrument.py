@@ -36,8 +36,7 @@ _LEAST_ABSORPTION, _PLAIN_SHADOW = 0.015, 0.05
 # The misfit beyond noise from which the estimate has lost its way; and the radians at the border
 # that no sample's diffraction accounts for.
 _LOST, _PLAIN_OFFSET = 0.15, 0.3
-_MOST_ROUNDS = 4
-_MOST_SETTLING=6
+_MOST_ROUNDS = 5
 _SETTLED=0.003
 _REFOCUS=.2
 # From this misfit beyond noise on, the pupil may be at fault.
@@ -209,8 +208,7 @@ def _refine(estimate: CoarseEstimate, scope: Scope) -> list[Fault]:
     if scope.absorbing is not False:
         estimate.restart(estimate.x + 0j)
     for _ in range(_MOST_ROUNDS):
-        _round(estimate, faults)
-        if not ("spots" in scope.faults and distrust_outliers(estimate)):
+        if not _round(estimate, faults, scope):
             break
     if len(faults) < len(every) and estimate.excess() < _FIT_FOR_CONE:
         estimate.fit(faults := every, 4, 4)
@@ -219,19 +217,22 @@ def _refine(estimate: CoarseEstimate, scope: Scope) -> list[Fault]:
         estimate.restart(estimate.x.real.contiguous())
     if all(fault.name == "focus" for fault in faults) and not (faults and estimate.x.is_complex()):
         return faults
-    for _ in range(_MOST_SETTLING):
-        _round(estimate, faults)
-        _log.debug("moved %.4f", estimate.moved)
-        if estimate.moved < _SETTLED:
+    before = math.inf
+    for _ in range(_MOST_ROUNDS):
+        spotted = _round(estimate, faults, scope)
+        # A parameter that the data hardly show can run off.
+        if (estimate.moved < _SETTLED and not spotted) or estimate.misfit > before / _BETTER**.25:
             break
+        before = estimate.misfit
     return _significant(estimate, faults, estimate.excess())
 
 
-def _round(estimate: CoarseEstimate, faults: list[Fault]) -> None:
+def _round(estimate: CoarseEstimate, faults: list[Fault], scope: Scope) -> bool:
     if abs(estimate.refocused_m) > estimate.recording.stack.wavelength_m * _REFOCUS:
         estimate.look()
     estimate.correct_model()
     estimate.fit(faults, 4, 4)
+    return "spots" in scope.faults and distrust_outliers(estimate)
 
 
 def _significant(estimate: CoarseEstimate, faults: list[Fault], doubt: float = 0.0) -> list[Fault]:
