@@ -20,7 +20,7 @@ from bqnpm_torch.recon.settings import Settings
 from bqnpm_torch.recon.simulated import simulated_problem
 from bqnpm_torch.run._ranks import Ranks
 from bqnpm_torch.run._result import Result
-from bqnpm_torch.run._sameness import described
+from bqnpm_torch.run._sameness import constants, described
 
 #: What poses each kind of data. Its keywords are the options that this kind has of its own.
 _POSERS: dict[type, Callable[..., Problem]] = {
@@ -97,4 +97,7 @@ def _stated(options: dict[str, Any]) -> dict[str, Any]:
     values = vars(_settings(shared)) | {"smoothing": shared.get("smoothing", 1.0)}
     values |= vars(RunOptions(**run)) | _READING | reading
     values |= (measured_problem.__kwdefaults__ or {}) | posing
-    return described({name: value for name, value in values.items() if name not in _FREE})
+    values = {name: value for name, value in values.items() if name not in _FREE}
+    for name in options.keys() - _FREE:
+        values |= {f"the {name}'s {key}": each for key, each in constants(options[name]).items()}
+    return described(values)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import inspect
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -46,6 +47,15 @@ def described(value: Any, depth: int = 0) -> Any:
         public = {name: each for name, each in vars(value).items() if not name.startswith("_")}
         return [type(value).__name__, inner(public)]
     return str(value) if type(value).__module__ in ("torch", "builtins") else type(value).__name__
+
+
+def constants(value: Any) -> dict[str, Any]:
+    """Return the numbers and words that a function takes from outside, which its name hides."""
+    if not inspect.isfunction(value):
+        return {}
+    outer, parameters = inspect.getclosurevars(value), inspect.signature(value).parameters
+    found = {**outer.globals, **outer.nonlocals} | {n: p.default for n, p in parameters.items()}
+    return {name: each for name, each in found.items() if isinstance(each, int | float | str)}
 
 
 def difference(was: Any, now: Any, name: str = "a setting") -> str | None:

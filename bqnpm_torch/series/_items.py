@@ -70,6 +70,12 @@ def find_items(
     return items
 
 
+def named_files(reading: dict[str, Any]) -> list[Path]:
+    """Return what the reader's settings may name, such as a background or a table of angles."""
+    values = (reading[name] for name in sorted(reading))
+    return [as_path(v).resolve() for v in values if isinstance(v, str | os.PathLike) and v]
+
+
 def _matches(pattern: Path, reading: dict[str, Any], output: Path) -> list[Path]:
     """What exists of the pattern is taken literally, as a folder's name may have brackets."""
     pattern = pattern.absolute()
@@ -79,9 +85,8 @@ def _matches(pattern: Path, reading: dict[str, Any], output: Path) -> list[Path]
     found = [
         root / n for n in glob.glob(str(pattern.relative_to(root)), root_dir=root, recursive=True)
     ]
-    # A background or a table of angles may lie among the measurements, and so may the results.
-    named = [value for value in reading.values() if isinstance(value, str | os.PathLike) and value]
-    others = {output.resolve(), *(as_path(value).resolve() for value in named)}
+    # A background may lie among the measurements, and so may the results.
+    others = {output.resolve(), *named_files(reading)}
     if root.resolve().is_relative_to(output.resolve()):
         raise InputError(f"{output} holds the measurements; give the series a folder of its own")
     found = [p for p in found if others.isdisjoint([p.resolve(), *p.resolve().parents])]

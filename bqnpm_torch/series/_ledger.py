@@ -33,12 +33,16 @@ class Ledger:
         records: Of the items that have ended, by name. A failure of an earlier start is none.
     """
 
-    def __init__(self, root: Path, items: Sequence[Item], settings: dict[str, Any]) -> None:
+    def __init__(
+        self, root: Path, items: Sequence[Item], settings: dict[str, Any], shared: Sequence[Path]
+    ) -> None:
+        """``shared`` are the files that every item is read with."""
         if not (root / "items").is_dir():
             check_folder(root, None)
         self.root, self.items, self._settings = root, items, settings
         self.records: dict[str, Record] = {}
-        self._stamps = {path: _stamp(path) for path in {item.path for item in items}}
+        of_all = [number for path in shared for number in _stamp(path)]
+        self._stamps = {path: _stamp(path) + of_all for path in {item.path for item in items}}
         self._earlier: set[str] = set()
         for item in items:
             if record := self.read(item):

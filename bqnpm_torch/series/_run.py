@@ -21,7 +21,7 @@ from bqnpm_torch.run._result import Result, read_result
 from bqnpm_torch.run._sameness import checksum
 from bqnpm_torch.run._saving import saving
 from bqnpm_torch.run._signals import collecting_signals, pass_on
-from bqnpm_torch.series._items import Item, find_items
+from bqnpm_torch.series._items import Item, find_items, named_files
 from bqnpm_torch.series._ledger import Ledger, Record, is_finished
 from bqnpm_torch.series._store import Store
 from bqnpm_torch.series._tables import record_of, rows, write_tables
@@ -90,7 +90,7 @@ class _Series:
         self._rank, self._size = launched_place()
         self._items = items = find_items(data, self._reading, root)
         self._at = {(item.position, item.time): item for item in items}
-        self.ledger = Ledger(root, items, settings)
+        self.ledger = Ledger(root, items, settings, named_files(self._reading))
         if config is not None and self._rank == 0:
             with saving(root / CONFIG) as scratch:
                 scratch.write_text(config, encoding="utf-8")

@@ -126,6 +126,29 @@ def test_a_later_start_does_only_what_is_new_mended_or_changed(tmp_path, solved)
     assert np.isnan(volumes(out / "series.ome.zarr")[0][3]).all()
 
 
+def test_a_mended_table_of_directions_counts_as_changed_data(tmp_path, solved):
+    pattern, table = film(tmp_path / "rods", [0]), tmp_path / "beams.npy"
+    beams = ROD.stack().illumination
+    for time_s, (values, count) in enumerate([(beams[::-1], 1), (beams[::-1], 1), (beams, 2)]):
+        np.save(table, values)
+        os.utime(table, (time_s, time_s))
+        reconstruct_series(pattern, output=tmp_path / "out", illumination=table, **QUICK)
+        assert len(solved) == count
+
+
+def test_another_constant_in_a_users_loss_is_another_setting(tmp_path):
+    def run(power):
+        def loss(predicted, measured):
+            return ((predicted - measured).abs() + 0.1).pow(power).sum()
+
+        return reconstruct_series(pattern, output=tmp_path / "out", loss=loss, **QUICK)
+
+    pattern = film(tmp_path / "rods", [0])
+    assert run(2) == run(2)
+    with pytest.raises(InputError, match=r"the loss's power was 2, and is now 1\.5"):
+        run(1.5)
+
+
 def test_a_frame_that_its_cell_has_left_is_no_start(tmp_path):
     pattern, stack = film(tmp_path / "rods", [0, 2]), ROD.stack()
     noise = 0.03 * np.random.default_rng(0).normal(size=(*stack.field.shape, 2)) @ [1, 1j]
