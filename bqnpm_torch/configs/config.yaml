@@ -7,7 +7,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-loss: null  # field or phase; by default it follows from the data.
+loss: null  # field, phase or amplitude; by default it follows from the data.
 smoothing: 1.0  # A factor on the prior's weight; auto chooses it by withheld views.
 holdout: 0.0  # The share of the views, or a list of them, to leave out and predict.
 refractive_increment: 0.19  # In mL/g, for the dry mass.
