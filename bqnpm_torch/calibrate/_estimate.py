@@ -49,6 +49,7 @@ class CoarseEstimate:
         teaches: Whether each view shapes the volume. The others have only their errors fitted.
         residual: What the last iteration left unexplained, unweighted.
         misfit: Its weighted norm, over that of the data, in the views that teach.
+        moved: How far the last fit moved the errors, as a share of the data.
     """
 
     def __init__(
@@ -66,7 +67,7 @@ class CoarseEstimate:
         seen = 1.0 if valid is None else bin_images(valid.astype(np.float32), shape, self.binning)
         self._precision, self.teaches = self._tensor(precision), self._tensor(teaches)
         self.trust = self._tensor(seen * np.ones(self._logs.shape)) * self._each(self._precision)
-        self.residual, self.misfit = torch.zeros_like(self._logs), 0.1
+        self.residual, self.misfit, self.moved = torch.zeros_like(self._logs), 0.1, 0.0
         self.x = torch.zeros(grid.shape, dtype=recording.dtype, device=recording.device)
         self._normal: tuple[BornNormal, float] | None = None
         self.restart(self.x)
@@ -178,9 +179,9 @@ class CoarseEstimate:
         self.residual = weighted / root.clamp(min=1e-3)
         if faults:
             self._adopt(errors)
-            change = (errors - known)[:, : len(columns_of(faults))]
-            gram = self._gram[:, : change.shape[1], : change.shape[1]]
-            self.moved = math.sqrt(abs(np.einsum("vi,vij,vj", change, gram, change)) * self._variance / energy)
+            count = len(columns_of(faults))
+            change = left.new_tensor(errors - known)[:, None, :count] @ basis[:, :count]
+            self.moved = float(change.norm()) / math.sqrt(energy)
 
     def explained(self, faults: Sequence[Fault]) -> float:
         """Return the share of the data's energy that some of the last fit's faults explain."""

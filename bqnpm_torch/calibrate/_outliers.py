@@ -18,7 +18,7 @@ _HALO = 0.4
 _LEAST_KEPT = 0.6
 
 
-def find_spots(estimate: CoarseEstimate) -> np.ndarray:
+def _spots(estimate: CoarseEstimate) -> np.ndarray:
     """Mark the spots that no volume explains: dust, and phases that failed to unwrap."""
     size = estimate.residual.abs().cpu().numpy()
     flat = size.reshape(len(size), -1)
@@ -36,7 +36,7 @@ def find_spots(estimate: CoarseEstimate) -> np.ndarray:
 
 def distrust_outliers(estimate: CoarseEstimate) -> bool:
     """Mask the spots, unless they are the sample itself. Return whether there are new ones."""
-    spots, recording = find_spots(estimate), estimate.recording
+    spots, recording = _spots(estimate), estimate.recording
     clear = torch.as_tensor(~spots, device=estimate.trust.device)
     sample = (estimate.data - estimate.residual).abs().square() * (estimate.trust > 0)
     kept = (sample * clear).flatten(1).sum(1) / sample.flatten(1).sum(1)

@@ -140,7 +140,8 @@ def pupil_change(
         # starts again from that side, and from the stated focus.
         stated = known.clone()
         stated[0] = -float(microscope["focus"]) / wavelength_m
-        others = (_descend(y, inverse, phases, slopes, x) for x in (2 * known - found, stated))
+        starts = [2 * known - found, *[stated] * bool(microscope["focus"])]
+        others = (_descend(y, inverse, phases, slopes, start) for start in starts)
         found, cost = min((found, cost), *others, key=lambda pair: pair[1])
     focus, pupil = found[: int(refocus)].numpy(), found[int(refocus) :].numpy() * sizes
     pupil[hidden] = 0

@@ -1,6 +1,7 @@
 """What a calibration found, in plain values and a user's units."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,10 @@ def frame_numbers(recording: Recording) -> np.ndarray:
 
 def describe(
     recording: Recording,
-    amounts: dict[str, np.ndarray],
+    faults: Iterable[str],
     precision: np.ndarray,
     left_out: dict[int, str],
+    axis_px: float = 0.0,
 ) -> dict[str, Any]:
     """Return the summary's ``calibration``. Pairs of numbers are along y and x."""
     numbers, stack, microscope = frame_numbers(recording), recording.stack, recording.microscope
@@ -31,7 +33,7 @@ def describe(
     masked = 0 if recording.mask is None else np.count_nonzero(unmasked & ~recording.mask)
     # A background that was read off the frames' borders is corrected without being fitted.
     background = zip(LIGHT, BACKGROUND, strict=True)
-    names = [*amounts, *(fault for fault, name in background if microscope[name].any())]
+    names = [*faults, *(fault for fault, name in background if microscope[name].any())]
     report: dict[str, Any] = {
         "corrected": [name for name in dict.fromkeys(names) if name != "focus"],
         "left_out": sorted(reasons),
@@ -40,7 +42,7 @@ def describe(
     }
     report = with_pupil(report, recording)
     if microscope.rotates:
-        report["axis_offset_px"] = microscope.axis_px + float(amounts.get("axis", [0])[0])
+        report["axis_offset_px"] = microscope.axis_px + axis_px
         report["axis_roll_deg"] = math.degrees(float(microscope["roll"]))
     per_view = {"view": numbers[recording.views].tolist()} | curves(recording)
     return report | {"per_view": per_view | {"noise_factor": (precision**-0.5).round(5).tolist()}}

@@ -10,8 +10,9 @@ import torch
 from bqnpm_torch.calibrate._border import covered
 from bqnpm_torch.calibrate._estimate import CoarseEstimate
 from bqnpm_torch.calibrate._faults import LIGHT, possible_faults
-from bqnpm_torch.calibrate._instrument import Scope, first_estimate
 from bqnpm_torch.calibrate._recording import Recording
+from bqnpm_torch.calibrate._refinement import first_estimate
+from bqnpm_torch.calibrate._scope import Scope
 from bqnpm_torch.instrument._parameters import BACKGROUND
 
 _MOST_VIEWS = 30

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bqnpm_torch.calibrate._instrument import Scope
 from bqnpm_torch.calibrate._leds import from_edge
 from bqnpm_torch.calibrate._recording import Recording
+from bqnpm_torch.calibrate._scope import Scope
 from bqnpm_torch.errors import ConvergenceWarning, InputError
 from bqnpm_torch.losses import Misfit
 from bqnpm_torch.losses._relit import RelitMisfit

@@ -166,6 +166,10 @@ class LinearModel:
         ]
         return -sums[0].real / (abs(sums[1].imag) or math.inf)
 
+    def inner_voxels(self, x: Tensor) -> list[int] | None:
+        """Return the width of the part of ``x`` that a fit is judged by, or ``None`` for all."""
+        return None
+
     def noise(self, data: Tensor) -> float:
         """Return a first estimate of :attr:`Residual.noise`, from the weakest frequencies."""
         return self._deviation(typical_power(self._in_pupil(data, self._views), _WEAKEST))

@@ -11,9 +11,9 @@ import torch
 
 from bqnpm_torch.calibrate import _frames
 from bqnpm_torch.calibrate._border import border_light, covered, medium_light, unbinned
-from bqnpm_torch.calibrate._instrument import Scope
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.calibrate._report import describe
+from bqnpm_torch.calibrate._scope import Scope
 from bqnpm_torch.calibrate._screening import binned_logs, matters, screened, without_hot_pixels
 from bqnpm_torch.instrument._parameters import BACKGROUND
 from bqnpm_torch.recon._earlier import Earlier
@@ -79,7 +79,7 @@ def _state(recording: Recording, earlier: Earlier, left_out: dict[int, str]) -> 
     was, level = earlier.calibration, earlier.level
     precision = np.zeros(len(recording.stack.field))
     precision[recording.views] = used = _frames.precision(recording.fields())
-    report = describe(recording, dict.fromkeys(was["corrected"], np.zeros(1)), used, left_out)
+    report = describe(recording, was["corrected"], used, left_out)
     stays = ["axis_offset_px", *["left_out", "left_out_because"] * earlier.binding]
     absorbs = earlier.result.extinction is not None  # That is all that this volume has to tell.
     dtype = recording.dtype.to_complex() if absorbs else recording.dtype

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bqnpm_torch.calibrate._instrument import Scope
 from bqnpm_torch.calibrate._noise import background_residual, excess, flat_part
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.calibrate._report import frame_numbers
+from bqnpm_torch.calibrate._scope import Scope
 from bqnpm_torch.calibrate._verdict import likeliest_cause
 from bqnpm_torch.losses import Misfit
 from bqnpm_torch.physics import Grid

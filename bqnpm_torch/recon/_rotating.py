@@ -2,13 +2,12 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 from torch import Tensor
 
-from bqnpm_torch.calibrate._instrument import Scope
-from bqnpm_torch.calibrate._scale import coarse_grid
-from bqnpm_torch.recon._level import Level
+from bqnpm_torch.calibrate._scope import Scope
 from bqnpm_torch.recon._linear import LinearFit, LinearModel, Residual
 from bqnpm_torch.recon._refit import refined_pupil
 from bqnpm_torch.recon._start import Layout
@@ -19,21 +18,21 @@ from bqnpm_torch.recon._weight import STRENGTHS, weight_for
 _LOOKS, _STEPS = 3, 5
 # Voxels times views that the multi-slice model is run on; beyond that, on so many views.
 _CHEAP, _JUDGES = 3e7, 4
-# From this many voxels on, a level has so many per wavelength in the medium, if that halves their
-# number. Light that goes forwards shows no detail that needs more than 2√2.
-_LARGE, _PER_WAVELENGTH = 1 << 18, 3.5
 # Where the multi-slice model is dear, Rytov's serves if it is off by less than this share of the
 # data, and by less than what neither explains.
 _GOOD_ENOUGH = 0.02
+# A correction that leaves more than this share of the residual is the last.
+_SETTLED = 0.95
 
 
-def start_rotating(state: State, scope: Scope, layout: Layout) -> State:
+def start_rotating(
+    state: State, scope: Scope, layout: Layout, show: Callable[[Tensor], None]
+) -> State:
     """Return the linear volume, its weight and its misfit, and name Rytov's model if that serves.
 
     It is corrected for multiple scattering if that is cheap, and is otherwise judged by some views.
     """
-    if layout.thick and scope.may_widen:
-        state = state.on(_resolved(state))
+    show(state.volume.real)
     fitted, x = np.setdiff1d(state.views, scope.withheld), state.volume
     recording = state.recording.only(fitted)
     whole = len(fitted) * x.numel() <= _CHEAP
@@ -45,7 +44,9 @@ def start_rotating(state: State, scope: Scope, layout: Layout) -> State:
     if scope.fits_pupil(recording) and recording.microscope["pupil"].any():
         data = model.predict(x).add_(left.change) if whole else model.logs()
         fit = LinearFit(model, scope.lowest_index, x.clone())
-        descend = functools.partial(_descend, fit, model, weight=weight_for(model, left, strength))
+        descend = functools.partial(
+            _descend, fit, model, weight=weight_for(model, left, strength), looks=1
+        )
         pupil = refined_pupil(model, fit, data, descend)
         state, model, judge = state.behind(pupil), model.behind(pupil), judge.behind(pupil)
         left = judge.residual(fit.x)
@@ -53,7 +54,9 @@ def start_rotating(state: State, scope: Scope, layout: Layout) -> State:
         data = model.predict(left.x).add_(left.change) if whole else model.logs()
         fit = LinearFit(model, scope.lowest_index, left.x.clone())
         x = _descend(fit, model, data, weight_for(model, left, strength))
-        left = min(left, judge.residual(x), key=lambda each: each.noise)
+        before, left = left, min(left, judge.residual(x), key=lambda each: each.noise)
+        if left.noise > _SETTLED * before.noise:
+            break
     linear = not whole and _rytov_error(judge, left) < min(_GOOD_ENOUGH, left.misfit)
     return state.but(
         volume=left.x,
@@ -65,19 +68,12 @@ def start_rotating(state: State, scope: Scope, layout: Layout) -> State:
     )
 
 
-def _resolved(state: State) -> Level:
-    """Return the level without voxels far finer than the optics resolve."""
-    grid, stack = state.level.grid, state.recording.stack
-    voxel_m = stack.wavelength_m / stack.medium_index / _PER_WAVELENGTH
-    if state.volume.numel() < _LARGE or (voxel_m / grid.voxel_size_m) ** grid.ndim < 2:
-        return state.level
-    return Level(coarse_grid(state.recording, np.multiply(grid.shape, grid.voxel_size_m), voxel_m))
-
-
-def _descend(fit: LinearFit, model: LinearModel, data: Tensor, weight: float) -> Tensor:
+def _descend(
+    fit: LinearFit, model: LinearModel, data: Tensor, weight: float, looks: int = _LOOKS
+) -> Tensor:
     """The normal operator may be half the true one, so a step ends where the true loss says."""
     x, left = fit.x.clone(), data - model.predict(fit.x)
-    for _ in range(_LOOKS):
+    for _ in range(looks):
         step = fit.run(model.adjoint(left).add_(model.normal(x)), weight, _STEPS) - x
         change = model.predict(step)
         assumed, true = float((step.conj() * model.normal(step)).real.sum()), model.energy(change)

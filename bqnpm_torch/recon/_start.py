@@ -1,12 +1,13 @@
 """The volume that the optimizer starts from: the linear one, corrected for multiple scattering."""
 
 import logging
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from torch import Tensor
 
-from bqnpm_torch.calibrate._instrument import Scope
+from bqnpm_torch.calibrate._scope import Scope
 from bqnpm_torch.physics import Grid
 from bqnpm_torch.recon._extent import (
     Range,
@@ -84,7 +85,6 @@ class Start:
         fitted = np.setdiff1d(state.views, scope.withheld)
         self._recording, self._precision = state.recording.only(fitted), state.precision[fitted]
         self._planes, self._fits_pupil = layout.z_range_m, scope.fits_pupil(state.recording)
-        self._least_spherical = iter(_LEAST_SPHERICAL)
         self._period: tuple[int, ...] | None = None
         self._strength, self._settled = STRENGTHS[layout.grid.ndim], False
 
@@ -122,27 +122,16 @@ class Start:
 
     def corrected(self) -> State:
         """Go on from :meth:`linear`."""
-        first = self._correct(_EARLY)
-        left = self._model.residual(self._fit.x)
-        in_doubt = self._in_doubt and not self._absorbs
-        if in_doubt and self._model.extinction(left) > _LEAST_EXTINCTION:
-            self._absorbs = True
-            self.linear()
-            return self.corrected()
-        if not left.noise < _WORSE * first.noise:  # The sample scatters too strongly for this.
-            return self._result(first)
-        left = self._refit_pupil(left)
-        if self._result(left).rough:
-            self._correct(_EARLY, left)
-            left = min(left, self._model.residual(self._fit.x), key=lambda each: each.noise)
-            if (state := self._result(left)).rough:
-                return state
-        self._correct(1.0, left)
-        if self._finds_spherical():
+        for least_rad in *_LEAST_SPHERICAL, math.inf:
+            left, converges = self._first_corrections()
+            if not converges:
+                return self._result(left)
+            self._correct(1.0, left)
+            if not self._finds_spherical(least_rad):
+                break
             # It has moved the sample along z, and may have passed for absorption.
             self._absorbs = self._absorbs and not self._in_doubt
             self.linear()
-            return self.corrected()
         if self._fits_pupil and self._recording.microscope["pupil"].any():
             self._correct(1.0)  # What is left of Rytov's error would pass for a spherical mode.
             self._behind(refined_pupil(self._model, self._fit, self._data, self._descend))
@@ -155,6 +144,25 @@ class Start:
         self._strength, self._settled = self._judged_strength(left), True
         self._correct(1.0, left)
         return self._result(left).but(volume=self._fit.x, reweighted=self._layout.reweights)
+
+    def _first_corrections(self) -> tuple[Residual, bool]:
+        """Return the best residual, and whether further corrections would be of use."""
+        first, left = self._correct(_EARLY), self._model.residual(self._fit.x)
+        if (
+            self._in_doubt
+            and not self._absorbs
+            and self._model.extinction(left) > _LEAST_EXTINCTION
+        ):
+            self._absorbs = True
+            self.linear()
+            first, left = self._correct(_EARLY), self._model.residual(self._fit.x)
+        if not left.noise < _WORSE * first.noise:  # The sample scatters too strongly for this.
+            return first, False
+        left = self._refit_pupil(left)
+        if self._result(left).rough:
+            self._correct(_EARLY, left)
+            left = min(left, self._model.residual(self._fit.x), key=lambda each: each.noise)
+        return left, not self._result(left).rough
 
     def _linear(
         self,
@@ -191,10 +199,9 @@ class Start:
         self._behind(pupil)
         return self._model.residual(left.x)
 
-    def _finds_spherical(self) -> bool:
-        least_rad = next(self._least_spherical, None)
+    def _finds_spherical(self, least_rad: float) -> bool:
         hidden = self._recording.microscope.optics.hidden_modes.any()
-        if not (least_rad and self._fits_pupil and hidden):
+        if not (self._fits_pupil and hidden and math.isfinite(least_rad)):
             return False
         model, weight, faces = self._model, self._weight, self._faces(self._fit, self._weight)
 
@@ -218,7 +225,7 @@ class Start:
         return 0.0 if term is None else term
 
     def _seek_coverslip(self) -> None:
-        inner = self._model.inner_voxels(self._fit.x) if isinstance(self._model, CutModel) else None
+        inner = self._model.inner_voxels(self._fit.x)
         for top in False, True:
             if (z := coverslip(self._fit, self._right, self._weight, top, inner)) is not None:
                 _log.info("The sample lies flat against a plane at z = %.3g µm", z * 1e6)

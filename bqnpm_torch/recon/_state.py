@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bqnpm_torch.calibrate._instrument import Calibration
 from bqnpm_torch.calibrate._recording import Recording
-from bqnpm_torch.calibrate._report import with_pupil
+from bqnpm_torch.calibrate._report import describe, with_pupil
 from bqnpm_torch.recon._level import Level, resample
 
 #: A volume that leaves this much of the data unexplained is too poor to judge anything by.
@@ -137,6 +138,21 @@ class State:
             "volume": self.volume.cpu(),
             **{name: record._asdict() for name in _RECORDS if (record := getattr(self, name))},
         }
+
+    @classmethod
+    def of(cls, found: Calibration, axis_px: float = 0.0) -> Self:
+        """Return a calibration's coarse volume. It has moved the axis by ``axis_px``."""
+        recording, names = found.estimate.recording, [fault.name for fault in found.faults]
+        used = found.precision[recording.views]
+        return cls(
+            recording=recording.on_all_views(),
+            views=recording.views.tolist(),
+            precision=found.precision * np.isin(np.arange(len(found.precision)), recording.views),
+            calibration=describe(recording, names, used, found.left_out, axis_px),
+            level=Level(found.estimate.grid),
+            volume=found.estimate.x,
+            guessed=found.guessed,
+        )
 
     @classmethod
     def restored(cls, saved: dict[str, Any], recording: Recording) -> Self:

@@ -15,9 +15,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bqnpm_torch.calibrate._instrument import Scope
 from bqnpm_torch.calibrate._noise import excess
 from bqnpm_torch.calibrate._recording import Recording
+from bqnpm_torch.calibrate._scope import Scope
 from bqnpm_torch.recon._earlier import Earlier
 from bqnpm_torch.recon._extent import thick_level, within
 from bqnpm_torch.recon._linear import LinearFit, LinearModel, Residual

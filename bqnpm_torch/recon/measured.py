@@ -12,8 +12,8 @@ from typing import Any, Literal
 import numpy as np
 from torch import nn
 
-from bqnpm_torch.calibrate._instrument import Scope
 from bqnpm_torch.calibrate._recording import Recording
+from bqnpm_torch.calibrate._scope import Scope
 from bqnpm_torch.data import FieldStack
 from bqnpm_torch.errors import InputError
 from bqnpm_torch.losses import PhaseLoss
