@@ -12,7 +12,7 @@ from bqnpm_torch.optim._blocks import blank_table, dots, norm
 from bqnpm_torch.optim._curvature import Visits
 from bqnpm_torch.optim._hessian import Operator
 from bqnpm_torch.optim._momentum import Momentum
-from bqnpm_torch.optim._proximal import Followed, ProximalStep, thrifty
+from bqnpm_torch.optim._proximal import ProximalStep, Stepped, thrifty
 from bqnpm_torch.optim._sr1 import Secant
 from bqnpm_torch.optim._unexplained import Unexplained
 from bqnpm_torch.prox._tensors import filled
@@ -177,27 +177,27 @@ class Quadratics:
         """Take FISTA's steps on the quadratics and the prior, with the momentum of those before."""
         assert self.total is not None and self.centre is not None and momentum.iterate is not None
         block, ahead, before = model.block, x, momentum.iterate
-        followed = Followed({}, self.inner_steps(model))
+        stepped = Stepped({}, self.inner_steps(model))
         settings = thrifty(settings, _DUAL_SHARE * _effort(model))
         length = block.lr / max(self.tau + terms.largest(self.weights), block.lr * block.pull)
-        follower = prox.follower(x, 1 / length, block, followed)
-        v, rate = follower.vector, length / sum(self.weights)
+        warm = prox.warm_prox(x, 1 / length, block, stepped)
+        v, rate = warm.vector, length / sum(self.weights)
         fixed = torch.add(self.total, self.centre, alpha=self.ridge).mul_(rate)
-        for step in range(followed.calls):
+        for step in range(stepped.calls):
             point, previous = ahead, momentum.iterate
             product = model.shaped(point, self.weights)
             torch.add(block.of(fixed), product, alpha=-rate * self.sigma, out=block.of(v))
             v.add_(point, alpha=1 - length * self.ridge)
             terms.step(v, point, self.weights, length)
-            iterate = follower.advance(prox.budget(settings), step == followed.calls - 1)
+            iterate = warm.advance(prox.budget(settings), step == stepped.calls - 1)
             if step == 0:
                 first = iterate
             ahead = momentum.extrapolate(iterate, [block], settings["momentum"])
-        prox.keep_duals(followed)
+        prox.keep_duals(stepped)
         velocity, pull, stride = iterate - previous, x - first, iterate - before
         pairs = (point - iterate, velocity), (velocity, velocity), (pull, pull), (stride, stride)
-        uphill, speed, force, path, *gaps = dots(*pairs, also=followed.certificates())
-        if prox.account(followed, gaps, _LAG * speed / length / 2, settings):
+        uphill, speed, force, path, *gaps = dots(*pairs, also=stepped.certificates())
+        if prox.account(stepped, gaps, _LAG * speed / length / 2, settings):
             momentum.brake(self.inner_steps(model))
         if uphill > 0:
             momentum.restart()

@@ -13,9 +13,9 @@ from bqnpm_torch.errors import ConvergenceWarning, InputError
 from bqnpm_torch.optim._blocks import Block, flatten
 from bqnpm_torch.optim._joint import JointPrior, joint_box
 from bqnpm_torch.prox import Box, LowRankMetric, Prior
-from bqnpm_torch.prox._denoiser import DenoisingFollower
-from bqnpm_torch.prox._follower import Follower
+from bqnpm_torch.prox._denoiser import DenoisingProx
 from bqnpm_torch.prox._solver import solve_prox
+from bqnpm_torch.prox._warm_prox import WarmProx
 
 # A prox is cut short on purpose, as the next one goes on from it. It has fallen behind if it ends
 # this many times above its tolerance for so many steps in a row, or that many when the run ends.
@@ -35,14 +35,14 @@ class Metric(NamedTuple):
     sign: int = 1
 
 
-class Followed(NamedTuple):
+class Stepped(NamedTuple):
     """A budgeted prox that has been taken, and is yet to be accounted for."""
 
-    followers: dict[str, Follower]
+    proxes: dict[str, WarmProx]
     calls: int = 1
 
     def certificates(self) -> list[Tensor]:
-        return [follower.certificate() for follower in self.followers.values()]
+        return [warm.certificate() for warm in self.proxes.values()]
 
 
 @dataclass(eq=False)
@@ -102,9 +102,9 @@ class ProximalStep:
         blocks: list[Block],
         settings: dict,
         weights: Tensor | None,
-    ) -> tuple[Tensor, Followed]:
+    ) -> tuple[Tensor, Stepped]:
         """Step under ``B = τΣ`` with :meth:`budget` dual steps, and no read from the device."""
-        parts, followed = [], Followed({})
+        parts, stepped = [], Stepped({})
         for block in blocks:
             v, slope, length = block.part(x), block.part(gradient), -block.lr / tau
             if block.held:
@@ -113,47 +113,47 @@ class ProximalStep:
             free = block.prior is None and block.constraint is None
             stiffness = max(tau / block.lr, block.pull / block.scale)
             length = -1 / stiffness if block.pull else length
-            follower = None if free else self.follower(x, stiffness, block, followed)
-            out = None if follower is None else follower.vector
+            warm = None if free else self.warm_prox(x, stiffness, block, stepped)
+            out = None if warm is None else warm.vector
             if weights is None:
                 v = torch.add(v, slope, alpha=length, out=out)
             else:
                 v = torch.addcdiv(v, slope, block.part(weights), value=length, out=out)
-            parts.append(v if follower is None else follower.advance(self.budget(settings)))
-        self.keep_duals(followed)
-        return flatten(parts, copy=False), followed
+            parts.append(v if warm is None else warm.advance(self.budget(settings)))
+        self.keep_duals(stepped)
+        return flatten(parts, copy=False), stepped
 
-    def follower(self, like: Tensor, tau: float, block: Block, into: Followed) -> Follower:
+    def warm_prox(self, like: Tensor, tau: float, block: Block, into: Stepped) -> WarmProx:
         """Return a budgeted prox of one block's part of vectors ``like`` this one."""
-        kept, owner, param = _FOLLOWERS.setdefault(self, {}), _owner(block), block.param
-        kind = DenoisingFollower if block.pull else Follower
-        if type(follower := kept.get(key := (block.span.start, param.shape))) is not kind:
-            follower = kept[key] = kind(param.shape, param.is_complex(), like)
-        assert follower is not None
+        kept, owner, param = _WARM_PROXES.setdefault(self, {}), _owner(block), block.param
+        kind = DenoisingProx if block.pull else WarmProx
+        if type(warm := kept.get(key := (block.span.start, param.shape))) is not kind:
+            warm = kept[key] = kind(param.shape, param.is_complex(), like)
+        assert warm is not None
         terms = block.prior, block.constraint, self.duals.get(owner), block.profile
-        if isinstance(follower, DenoisingFollower):
-            follower.aim(tau * block.scale, *terms, block.pull)
+        if isinstance(warm, DenoisingProx):
+            warm.aim(tau * block.scale, *terms, block.pull)
         else:
-            follower.aim(tau * block.scale, *terms)
-        if follower.has_prior:
-            into.followers[owner] = follower
-        return follower
+            warm.aim(tau * block.scale, *terms)
+        if warm.has_prior:
+            into.proxes[owner] = warm
+        return warm
 
-    def keep_duals(self, followed: Followed) -> None:
-        if followed.followers:
-            self.duals = {owner: follower.dual for owner, follower in followed.followers.items()}
+    def keep_duals(self, stepped: Stepped) -> None:
+        if stepped.proxes:
+            self.duals = {owner: warm.dual for owner, warm in stepped.proxes.items()}
 
     def budget(self, settings: dict) -> int:
         return min(_USUAL_BUDGET + self.extra, settings["prox_max_iter"])
 
     def account(
-        self, followed: Followed, certificates: list[float], bearable: float, settings: dict
+        self, stepped: Stepped, certificates: list[float], bearable: float, settings: dict
     ) -> bool:
         """Spend more while the gap is not ``bearable``; return whether there is no more."""
-        if not followed.followers:
+        if not stepped.proxes:
             return False
         budget = self.budget(settings)
-        self.iterations += followed.calls * budget
+        self.iterations += stepped.calls * budget
         penalty, pairing, distance = (math.fsum(certificates[k::3]) for k in range(3))
         if not math.isfinite(penalty - pairing):
             raise InputError("the prox met NaN or infinite values: check the prior's methods")
@@ -161,7 +161,7 @@ class ProximalStep:
         gap, allowed = penalty - pairing, max(settings["prox_tol"], eps) * (penalty + distance / 2)
         lags = gap > max(allowed, bearable)
         least = _LEAST_BUDGET if gap <= allowed else min(budget + 1, _USUAL_BUDGET)
-        self.extra = max(least, budget + (followed.calls if lags else -1)) - _USUAL_BUDGET
+        self.extra = max(least, budget + (stepped.calls if lags else -1)) - _USUAL_BUDGET
         self._count(gap / allowed if allowed else 0.0, lags)
         return lags and self.budget(settings) == budget
 
@@ -206,8 +206,8 @@ def thrifty(settings: dict, share: float) -> dict:
 
 
 #: Each step's workspaces. They are no part of its state, and go when it does.
-_FOLLOWERS: weakref.WeakKeyDictionary[ProximalStep, dict[object, Follower]]
-_FOLLOWERS = weakref.WeakKeyDictionary()
+_WARM_PROXES: weakref.WeakKeyDictionary[ProximalStep, dict[object, WarmProx]]
+_WARM_PROXES = weakref.WeakKeyDictionary()
 
 
 def _owner(block: Block) -> str:

@@ -12,7 +12,7 @@ from bqnpm_torch.errors import InputError
 from bqnpm_torch.optim._blocks import dots, norm, project, scrambled_signs
 from bqnpm_torch.optim._hessian import Operator
 from bqnpm_torch.optim._model import Descent, Quadratics
-from bqnpm_torch.optim._proximal import Followed, ProximalStep
+from bqnpm_torch.optim._proximal import ProximalStep, Stepped
 from bqnpm_torch.optim._unexplained import Unexplained
 from bqnpm_torch.prox._splitting import split_steps
 
@@ -70,28 +70,28 @@ class Splitting:
         if rank_one := terms.weighted(quadratics.weights):
             right.addmv_(rank_one[0].T, rank_one[1])
         # The first gradients of all subsets arrive at once, and get a whole pass's steps.
-        followed = Followed({}, self.inner_steps(model) * (count if self.pull is None else 1))
+        stepped = Stepped({}, self.inner_steps(model) * (count if self.pull is None else 1))
         settings = settings | {"prox_max_iter": min(_DUAL_STEPS, settings["prox_max_iter"])}
         iterate, self.pull = split_steps(
             _with_terms(solve, rank_one[0]) if rank_one else solve,
             shift,
             right,
-            prox.follower(x, shift + ridge, block, followed),
+            prox.warm_prox(x, shift + ridge, block, stepped),
             x,
             pull := torch.zeros_like(x) if self.pull is None else self.pull,
-            followed.calls,
+            stepped.calls,
             prox.budget(settings),
             (ridge, quadratics.centre / count) if ridge else None,
             certify=True,
         )
-        prox.keep_duals(followed)
+        prox.keep_duals(stepped)
         stride, change = iterate - x, self.pull - pull
-        path, strain, *gaps = dots((stride, stride), (change, change), also=followed.certificates())
+        path, strain, *gaps = dots((stride, stride), (change, change), also=stepped.certificates())
         # ADMM is quickest where its two variables move about equally.
         balanced = path <= _UNBALANCED**2 * strain or self.share <= _LEAST_SHARE
         if quadratics.visits % count == 0 and not balanced:
             self.share, self.pull = self.share / _SHRINK, self.pull * _SHRINK
-        prox.account(followed, gaps, math.inf, settings)
+        prox.account(stepped, gaps, math.inf, settings)
         if block.lr != 1:
             iterate = project([block], x.add(stride, alpha=block.lr))
         return Descent(iterate, iterate, iterate, shift * math.sqrt(path), block.lr**2 * path)

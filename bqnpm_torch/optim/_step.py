@@ -10,7 +10,7 @@ from bqnpm_torch.optim._convergence import USUAL_TOL, Convergence
 from bqnpm_torch.optim._curvature import SubsetCurvature
 from bqnpm_torch.optim._denoising import most_momentum
 from bqnpm_torch.optim._hessian import Operator
-from bqnpm_torch.optim._proximal import Followed, Metric
+from bqnpm_torch.optim._proximal import Metric, Stepped
 from bqnpm_torch.optim._scaled import ScaledOptimizer
 from bqnpm_torch.optim._solved import Splitting
 from bqnpm_torch.optim._sr1 import Secant, Stretch
@@ -88,13 +88,13 @@ class QuasiNewtonStep(ScaledOptimizer):
         if settings["variance_reduction"]:
             gradient = self._offsets.correct(subset, gradient, self._visits)
         if metric.factors is None and settings["adaptive"]:
-            iterate, followed = self._prox.budgeted(
+            iterate, stepped = self._prox.budgeted(
                 x, gradient, metric.tau, blocks, settings, weights
             )
         else:
-            iterate, followed = self._proximal_step(x, gradient, metric), Followed({})
+            iterate, stepped = self._proximal_step(x, gradient, metric), Stepped({})
         dampings = self._progress.dampings
-        further = self._judge(x, own, iterate, followed, secant)
+        further = self._judge(x, own, iterate, stepped, secant)
         if further is None or (self._progress.dampings > dampings and not self.converged):
             self._suspect(own, secant)
             self._denoising.count_trouble(blocks)
@@ -205,7 +205,7 @@ class QuasiNewtonStep(ScaledOptimizer):
         return self._subsets.metric(progress.tau, settings["sr1"], self._weights)
 
     def _judge(
-        self, x: Tensor, gradient: Tensor, iterate: Tensor, prox: Followed, secant: Secant | None
+        self, x: Tensor, gradient: Tensor, iterate: Tensor, prox: Stepped, secant: Secant | None
     ) -> list[tuple[float, Tensor]] | None:
         """Judge the step from ``x`` to ``iterate``, and restart or damp the run if need be.
 

@@ -1,4 +1,4 @@
-"""Multiple scattering in one sweep through the volume."""
+"""Multiple scattering in one propagation through the volume."""
 
 import math
 
@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from bqnpm_torch.errors import InputError
-from bqnpm_torch.physics._numerics.sweep import Sweep, sweep_groups
+from bqnpm_torch.physics._numerics.split_step import SplitStep, axis_groups
 from bqnpm_torch.physics._numerics.tensors import accumulate, sum_views
 from bqnpm_torch.physics._numerics.threads import side_by_side
 from bqnpm_torch.physics.camera import Camera
@@ -24,8 +24,9 @@ class MultiSlice(ScatteringModel):
     It is the split-step non-paraxial model (Lim, Ayoub, Antoine and Psaltis, *Light: Science &
     Applications* 8, 82), corrected so that a uniform slab has its exact wave number. Slices of
     more than about a third of a wavelength act as phase screens, so they may be of any thickness.
-    A rotating sample is swept along the grid's axis that lies nearest to the beam, and is never
-    resampled. The gradient is exact, takes one sweep back, and keeps one batch of fields.
+    A rotating sample is propagated along the grid's axis that lies nearest to the beam, and is
+    never resampled. The gradient is exact, takes one propagation back, and keeps one batch of
+    fields.
     """
 
     acquisition: Camera
@@ -40,7 +41,7 @@ class MultiSlice(ScatteringModel):
         return math.prod(self._batching())
 
     def _batching(self) -> tuple[int, int]:
-        """Return the views per sweep, and how many sweeps run side by side."""
+        """Return the views per propagation, and how many propagations run side by side."""
         shape = self.acquisition.grid.shape
         if self.acquisition.device.type != "cpu":
             return super().batch_size, 1
@@ -53,9 +54,9 @@ class MultiSlice(ScatteringModel):
         keep = keep and len(views) <= self.batch_size
 
         def predict(places: Tensor) -> tuple[Tensor, list[Tensor]]:
-            sweep = self._sweep(views[places])
-            field = sweep.forward(strength := sweep.strength(x))
-            part = self.acquisition._detect_relative(sweep.to_grid(field * strength), views[places])
+            steps = self._split_step(views[places])
+            field = steps.forward(strength := steps.strength(x))
+            part = self.acquisition._detect_relative(steps.to_grid(field * strength), views[places])
             return part, [strength, field] * keep
 
         data, kept, batches = None, [], self._batches(views)
@@ -72,24 +73,24 @@ class MultiSlice(ScatteringModel):
 
         def term(i: int) -> Tensor:
             places = batches[i]
-            sweep = self._sweep(views[places])
-            strength = kept[2 * i] if kept else sweep.strength(x)
-            field = kept[2 * i + 1] if kept else sweep.forward(strength)
+            steps = self._split_step(views[places])
+            strength = kept[2 * i] if kept else steps.strength(x)
+            field = kept[2 * i + 1] if kept else steps.forward(strength)
             emitted = self.acquisition._emit_relative(data[places], views[places])
-            product = sweep.backward(strength, sweep.from_grid(emitted)).mul_(field)
-            slope = sweep.slope(x)
+            product = steps.backward(strength, steps.from_grid(emitted)).mul_(field)
+            slope = steps.slope(x)
             if not (x.is_complex() or slope.is_complex()):
                 product = product.real
-            product = sum_views(sweep.to_grid(slope * product))
+            product = sum_views(steps.to_grid(slope * product))
             return (product if x.is_complex() else product.real).contiguous()
 
         return accumulate(side_by_side(term, range(len(batches)), self._batching()[1]))
 
     def _batches(self, views: Tensor) -> list[Tensor]:
-        """Return batches of places in ``views`` that are swept the same way."""
-        groups = sweep_groups(self.acquisition._incident_vectors(views), self.acquisition.grid)
+        """Return batches of places in ``views`` that are propagated the same way."""
+        groups = axis_groups(self.acquisition._incident_vectors(views), self.acquisition.grid)
         return [batch for places in groups for batch in places.split(self._batching()[0])]
 
-    def _sweep(self, views: Tensor) -> Sweep:
+    def _split_step(self, views: Tensor) -> SplitStep:
         camera = self.acquisition
-        return Sweep(camera.grid, camera.wavenumber, camera._incident_vectors(views))
+        return SplitStep(camera.grid, camera.wavenumber, camera._incident_vectors(views))

@@ -11,7 +11,7 @@ from torch import Tensor
 from bqnpm_torch.errors import ConvergenceWarning, InputError
 from bqnpm_torch.physics._numerics.coarse import CoarseGrid
 from bqnpm_torch.physics._numerics.krylov import KrylovResult, bicgstab
-from bqnpm_torch.physics._numerics.sweep import Sweep
+from bqnpm_torch.physics._numerics.split_step import SplitStep
 from bqnpm_torch.physics._numerics.tensors import (
     accumulate,
     concatenate,
@@ -31,8 +31,8 @@ _WORTHWHILE_SPACING = 1.2
 # A cold solve overshoots its tolerance. A warm one would linger just under it, with an error that
 # lags behind x and slows an optimizer down, so it is held to this share.
 _WARM_TOLERANCE = 0.3
-# The wavelengths across a volume from which a sweep saves more iterations than it costs.
-_SWEPT_WAVELENGTHS = 14
+# The wavelengths across a volume from which a multi-slice guess saves more than it costs.
+_GUESSED_WAVELENGTHS = 14
 
 
 class _Potential(NamedTuple):
@@ -97,8 +97,8 @@ class LippmannSchwinger(ScatteringModel):
         coarse = CoarseGrid(shape, spacing, k, dtype) if spacing >= _WORTHWHILE_SPACING else None
         self._coarse = coarse
         self._green = coarse.green if coarse else Green(shape, k, dtype)
-        wide = len(shape) == 3 and min(shape) >= _SWEPT_WAVELENGTHS * density
-        self._sweeps = wide and coarse is None and isinstance(acquisition, Camera)
+        wide = len(shape) == 3 and min(shape) >= _GUESSED_WAVELENGTHS * density
+        self._guesses = wide and coarse is None and isinstance(acquisition, Camera)
         fitting = max(0, int(warm_start_bytes)) // (
             2 * dtype.itemsize * math.prod(self._green.shape)
         )
@@ -132,7 +132,7 @@ class LippmannSchwinger(ScatteringModel):
         def term(i: int, batch: Tensor, part: Tensor) -> Tensor:
             field = fields[i] if i < len(fields) else self._illuminate(potential, batch)
             emitted = self.acquisition.emit(part, batch)
-            guess = self._swept(potential, batch, emitted)
+            guess = self._guess(potential, batch, emitted)
             return sum_views(self._solve(potential, emitted, guess=guess).mul_(field))
 
         batches = views.split(self.batch_size), data.split(self.batch_size)
@@ -145,27 +145,27 @@ class LippmannSchwinger(ScatteringModel):
         )
 
     def _illuminate(self, x: _Potential, views: Tensor) -> Tensor:
-        guess = None if len(self._previous) else self._swept(x, views)
+        guess = None if len(self._previous) else self._guess(x, views)
         return self._solve(x, self.acquisition.incident(views), views, guess)
 
-    def _swept(self, x: _Potential, views: Tensor, emitted: Tensor | None = None) -> Tensor | None:
+    def _guess(self, x: _Potential, views: Tensor, emitted: Tensor | None = None) -> Tensor | None:
         """Guess the wave that the beams scatter, or else what the detector has ``emitted``."""
         camera, guesses = self.acquisition, []
-        if not (self._sweeps and isinstance(camera, Camera)):
+        if not (self._guesses and isinstance(camera, Camera)):
             return None
         potential = x.fine if x.fine.imag.any() else x.fine.real
         for i, view in enumerate(views.split(1)):
-            sweep = Sweep(camera.grid, camera.wavenumber, camera._incident_vectors(view))
-            strength, beam = sweep.strength(potential), camera.incident(view)
-            # The sweep gets the sources x·u right, and through them the far field.
-            gain = torch.where(potential == 0, 1, sweep.to_grid(strength) / potential)
+            steps = SplitStep(camera.grid, camera.wavenumber, camera._incident_vectors(view))
+            strength, beam = steps.strength(potential), camera.incident(view)
+            # The propagation gets the sources x·u right, and through them the far field.
+            gain = torch.where(potential == 0, 1, steps.to_grid(strength) / potential)
             if emitted is None:
-                guesses.append(beam.mul_(sweep.to_grid(sweep.forward(strength)).mul_(gain).sub_(1)))
+                guesses.append(beam.mul_(steps.to_grid(steps.forward(strength)).mul_(gain).sub_(1)))
             else:
-                total = sweep.to_grid(sweep.backward(strength, sweep.from_grid(emitted[i] * beam)))
+                total = steps.to_grid(steps.backward(strength, steps.from_grid(emitted[i] * beam)))
                 guesses.append(beam.conj_physical_().mul_(total.mul_(gain)).sub_(emitted[i]))
         guess = torch.cat(guesses)
-        # A sample far beyond the sweep can make it blow up.
+        # A sample far beyond the multi-slice model can make it blow up.
         sane = norms(guess) <= 3 * (
             math.sqrt(x.fine.numel()) if emitted is None else norms(emitted)
         )
@@ -214,7 +214,7 @@ class LippmannSchwinger(ScatteringModel):
         else:
             residual = self._green(sources.addcmul(x, start)).sub_(start)
             # The wave outside the sample scatters no further, so it follows from that inside.
-            inside = (x != 0).to(x.dtype.to_real()) if self._sweeps else None
+            inside = (x != 0).to(x.dtype.to_real()) if self._guesses else None
             if inside is not None:  # As accurate as with the residual's beam through the volume.
                 threshold = threshold * inside.mean() ** (1 / 6)
             result = bicgstab(operator, residual, threshold, self.max_iter, inside)

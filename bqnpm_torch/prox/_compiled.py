@@ -1,4 +1,4 @@
-"""The solver's passes for total variation off the CPU, fused by ``torch.compile``."""
+"""The solver's kernels for total variation off the CPU, fused by ``torch.compile``."""
 
 import functools
 import logging
@@ -10,8 +10,8 @@ from torch import Tensor
 
 from bqnpm_torch._device import is_accelerator
 from bqnpm_torch.prox._box import Box, plain_bounds
+from bqnpm_torch.prox._kernels import Kernels, Linearisation, check_dual
 from bqnpm_torch.prox._metric import LowRankMetric
-from bqnpm_torch.prox._passes import Linearisation, Passes, check_dual
 from bqnpm_torch.prox._prior import Prior, scaled_axes
 from bqnpm_torch.prox._rates import Profile, dual_rates
 from bqnpm_torch.prox._tensors import as_real, filled
@@ -30,20 +30,20 @@ Scales = tuple[Tensor, Tensor, Tensor | None]
 Problem = tuple[Tensor, Tensor, Tensor, Scales, Axes, bool]
 
 
-def compiled_passes(
+def compiled_kernels(
     v: Tensor, metric: LowRankMetric, prior: Prior, box: Box | None
-) -> "CompiledPasses | None":
-    """The compiled passes, or ``None`` where they do not apply."""
+) -> "CompiledKernels | None":
+    """The compiled kernels, or ``None`` where they do not apply."""
     if type(prior) is not TotalVariation or type(v) is not Tensor:
         return None
     if not is_accelerator(v.device):
         return None
     bounds = plain_bounds(box, v)
-    return None if bounds is None else CompiledPasses(v, metric, prior, bounds)
+    return None if bounds is None else CompiledKernels(v, metric, prior, bounds)
 
 
-class CompiledPasses(Passes):
-    """``Passes`` on real tensors whose last axis holds a number's one or two parts.
+class CompiledKernels(Kernels):
+    """``Kernels`` on real tensors whose last axis holds a number's one or two parts.
 
     There are two graphs, a dual step and a measurement, and they serve every size and spacing.
     Each forms ``x`` from the dual variable anew, so a new ``v`` needs no pass of its own.

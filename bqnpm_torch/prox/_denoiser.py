@@ -9,10 +9,10 @@ from torch import Tensor
 
 from bqnpm_torch.errors import InputError
 from bqnpm_torch.prox._box import Box
-from bqnpm_torch.prox._follower import Follower
 from bqnpm_torch.prox._prior import Prior
 from bqnpm_torch.prox._rates import Profile
 from bqnpm_torch.prox._tensors import as_real
+from bqnpm_torch.prox._warm_prox import WarmProx
 
 # Two calls on one image may differ by this share of its peak, as a GPU's convolutions do.
 _REPEATABLE = 1e-3
@@ -82,7 +82,7 @@ class Denoiser(Prior):
         return clean
 
 
-class DenoisingFollower(Follower):
+class DenoisingProx(WarmProx):
     """Stands in for the prox under any ``τ`` of at least ``pull``, with one call of the denoiser.
 
     The denoiser is the prox for ``τ = pull``. What it removed the last time, the dual variable, is

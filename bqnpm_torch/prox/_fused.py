@@ -1,4 +1,4 @@
-"""The solver's passes for total variation on the CPU, run by ``total_variation.c``."""
+"""The solver's kernels for total variation on the CPU, run by ``total_variation.c``."""
 
 import ctypes
 import functools
@@ -15,8 +15,8 @@ from torch import Tensor
 from bqnpm_torch._compiler import C_TYPES, load_kernel
 from bqnpm_torch._device import is_accelerator
 from bqnpm_torch.prox._box import Box, plain_bounds
+from bqnpm_torch.prox._kernels import Kernels, Linearisation, TorchKernels, check_dual
 from bqnpm_torch.prox._metric import LowRankMetric
-from bqnpm_torch.prox._passes import Linearisation, Passes, TorchPasses, check_dual
 from bqnpm_torch.prox._prior import Prior, scaled_axes
 from bqnpm_torch.prox._rates import Profile, dual_rates
 from bqnpm_torch.prox._tensors import as_real
@@ -49,12 +49,12 @@ class _Problem(ctypes.Structure):
     )
 
 
-def fused_passes(
+def fused_kernels(
     v: Tensor, metric: LowRankMetric, prior: Prior, box: Box | None, shared: bool = True
-) -> "FusedPasses | None":
-    """The fused passes for a contiguous ``v``, or ``None`` where the kernel does not apply.
+) -> "FusedKernels | None":
+    """The fused kernels for a contiguous ``v``, or ``None`` where the kernel does not apply.
 
-    ``shared`` passes hold their values only until this thread makes others.
+    ``shared`` kernels hold their values only until this thread makes others.
     """
     # A subclass of the prior or of Tensor may have changed what the kernel hard-codes.
     if type(prior) is not TotalVariation or type(v) is not Tensor:
@@ -73,7 +73,7 @@ def fused_passes(
     )
     if kernel is None:
         return None
-    return FusedPasses(kernel, v, metric, prior, axes, bounds, shared)
+    return FusedKernels(kernel, v, metric, prior, axes, bounds, shared)
 
 
 def _form(prior: TotalVariation) -> tuple[object, ...]:
@@ -85,8 +85,8 @@ def _threads() -> int:
     return torch.get_num_threads() if os.getpid() == _IMPORTED_BY else 1
 
 
-class FusedPasses(Passes):
-    """``Passes`` by the kernel. This object keeps alive every tensor that the kernel points to."""
+class FusedKernels(Kernels):
+    """``Kernels`` in C. This object keeps alive every tensor that the kernel points to."""
 
     def __init__(
         self,
@@ -216,7 +216,7 @@ class FusedPasses(Passes):
 
     def roughness(self) -> Tensor:
         if self._profile is not None:  # Once per solve, so it is not worth a loop in C.
-            return TorchPasses(*self._posed, None).roughness()
+            return TorchKernels(*self._posed, None).roughness()
         gram = self._sums(self._rank, self._rank)
         self._call("roughness", gram)
         return gram / self._diagonal**2

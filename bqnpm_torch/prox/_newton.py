@@ -1,6 +1,6 @@
 """Semi-smooth Newton for the box projection under a low-rank metric.
 
-The primal point ``x(β)`` of ``_passes`` is the exact one where
+The primal point ``x(β)`` of ``_kernels`` is the exact one where
 
     φ(β) = β − Uᵀ(x(β) − v) = 0,    with Jacobian    J = I + sign · UᵀDΣ⁻¹U.
 
@@ -13,8 +13,8 @@ import math
 import torch
 from torch import Tensor
 
+from bqnpm_torch.prox._kernels import Kernels, Linearisation
 from bqnpm_torch.prox._metric import LowRankMetric
-from bqnpm_torch.prox._passes import Linearisation, Passes
 
 _MAX_STEPS = 100
 _MAX_BACKTRACKS = 30
@@ -25,9 +25,9 @@ _OVERSHOOT = 1e-3
 class Newton:
     """Finds and follows the multiplier ``β``. At rank 0 it is empty, and costs nothing."""
 
-    def __init__(self, passes: Passes, metric: LowRankMetric, v: Tensor, size: float) -> None:
+    def __init__(self, kernels: Kernels, metric: LowRankMetric, v: Tensor, size: float) -> None:
         """``size`` is the norm of ``v``."""
-        self._passes = passes
+        self._kernels = kernels
         self._metric = metric
         self._sign = metric.sign
         self._eps = torch.finfo(v.dtype).eps
@@ -75,7 +75,7 @@ class Newton:
     def _iterate(
         self, multiplier: Tensor, tol: float, momentum: float
     ) -> tuple[Tensor, Linearisation]:
-        point = self._passes.linearise(multiplier, momentum)
+        point = self._kernels.linearise(multiplier, momentum)
         for _ in range(_MAX_STEPS):
             distance, excess = self.assess(multiplier, point).tolist()
             if not excess > tol * distance:
@@ -99,7 +99,7 @@ class Newton:
         length = 1.0
         for _ in range(_MAX_BACKTRACKS if initial < 0 else 0):
             trial = multiplier.add(direction, alpha=length)
-            reached = self._passes.linearise(trial, momentum)
+            reached = self._kernels.linearise(trial, momentum)
             slope = ((trial - reached.coordinates) @ direction).item()
             # A full step within one quadratic piece lands on the solution. The same free entries
             # do not prove that: another may have jumped from one bound to the other.

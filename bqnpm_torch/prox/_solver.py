@@ -9,11 +9,11 @@ from torch import Tensor
 from bqnpm_torch._device import check_float64
 from bqnpm_torch.errors import InputError
 from bqnpm_torch.prox._box import Box
-from bqnpm_torch.prox._compiled import compiled_passes
-from bqnpm_torch.prox._fused import fused_passes
+from bqnpm_torch.prox._compiled import compiled_kernels
+from bqnpm_torch.prox._fused import fused_kernels
+from bqnpm_torch.prox._kernels import Kernels, TorchKernels
 from bqnpm_torch.prox._metric import LowRankMetric
 from bqnpm_torch.prox._newton import Newton
-from bqnpm_torch.prox._passes import Passes, TorchPasses
 from bqnpm_torch.prox._prior import Prior, checked_weight
 from bqnpm_torch.prox._tensors import as_real
 
@@ -101,32 +101,32 @@ def solve_prox(
         converged = gap <= max(tol, torch.finfo(v.dtype).eps)
         return ProxResult(x, converged, 0, None if prior is None else dual), gap
 
-    passes = make_passes(v, metric, prior, constraint)
-    ascent = _DualAscent(passes, v, metric, float(prior.weight), bound, size, tol)
+    kernels = make_kernels(v, metric, prior, constraint)
+    ascent = _DualAscent(kernels, v, metric, float(prior.weight), bound, size, tol)
     return ascent.run(dual, max_iter)
 
 
-def make_passes(
+def make_kernels(
     v: Tensor, metric: LowRankMetric, prior: Prior, box: Box | None, shared: bool = True
-) -> Passes:
+) -> Kernels:
     problem = v, metric, prior, box
-    return fused_passes(*problem, shared) or compiled_passes(*problem) or TorchPasses(*problem)
+    return fused_kernels(*problem, shared) or compiled_kernels(*problem) or TorchKernels(*problem)
 
 
 def _project(
     v: Tensor, metric: LowRankMetric, box: Box | None, size: float
 ) -> tuple[Tensor, float]:
     """The prox without a prior: the projection onto the box in the metric, and its gap."""
-    passes = TorchPasses(v, metric, None, box)
+    kernels = TorchKernels(v, metric, None, box)
     if box is None or metric.factors is None:
         return v.clone() if box is None else box.project(v), 0.0
-    passes.start(None)
-    newton = Newton(passes, metric, v, size)
+    kernels.start(None)
+    newton = Newton(kernels, metric, v, size)
     eps = torch.finfo(v.dtype).eps
     # Newton's last digits are nearly free, so take them all.
     multiplier = newton.solve(newton.zero(), eps**2)
-    distance, excess = newton.assess(multiplier, passes.linearise(multiplier)).tolist()
-    return passes.x, excess / (distance or 1.0)
+    distance, excess = newton.assess(multiplier, kernels.linearise(multiplier)).tolist()
+    return kernels.x, excess / (distance or 1.0)
 
 
 class _Certificate(NamedTuple):
@@ -150,7 +150,7 @@ class _DualAscent:
 
     def __init__(
         self,
-        passes: Passes,
+        kernels: Kernels,
         v: Tensor,
         metric: LowRankMetric,
         weight: float,
@@ -158,8 +158,8 @@ class _DualAscent:
         size: float,
         tol: float,
     ) -> None:
-        self._passes = passes
-        self._newton = Newton(passes, metric, v, size)
+        self._kernels = kernels
+        self._newton = Newton(kernels, metric, v, size)
         self._weight = weight
         self._tol = tol
         self._eps = torch.finfo(v.dtype).eps
@@ -169,7 +169,7 @@ class _DualAscent:
         # A shorter step is always safe: keep the squares of ``step · Kx`` from overflowing.
         smallest, largest = metric._diagonal_range
         self._step = 1 / max(
-            weight * _dual_curvature(passes, metric, bound),
+            weight * _dual_curvature(kernels, metric, bound),
             math.sqrt(bound) * size * (largest / smallest) / torch.finfo(v.dtype).max ** 0.4,
             torch.finfo(v.dtype).tiny,
         )
@@ -194,7 +194,7 @@ class _DualAscent:
             objective, gap, _ = self._certify()
             converged = gap <= self._tol * objective or objective <= self._negligible
             if converged or iterations >= max_iter:
-                result = ProxResult(self._passes.x, converged, iterations, self._passes.dual)
+                result = ProxResult(self._kernels.x, converged, iterations, self._kernels.dual)
                 return result, gap / (objective or 1.0)
             block = _next_block(iterations, gap, self._tol * objective)
             previous, lower_bound = lower_bound, objective - gap
@@ -207,7 +207,7 @@ class _DualAscent:
                 self._exact = True
 
     def _start(self, dual: Tensor | None) -> None:
-        self._passes.start(dual)
+        self._kernels.start(dual)
         self._age = 0
         # The previous multiplier, and the current one.
         self._multipliers = self._newton.estimate(self._newton_tol).repeat(2, 1)
@@ -215,7 +215,7 @@ class _DualAscent:
     def _advance(self, steps: int) -> None:
         momenta = [age / (age + 4) for age in range(self._age, self._age + steps)]
         self._age += steps
-        ascend, inverse = self._passes.ascend, self._newton.inverse_jacobian()
+        ascend, inverse = self._kernels.ascend, self._newton.inverse_jacobian()
         if not (self._exact and self._newton.rank):
             self._multipliers = ascend(self._step, momenta, self._multipliers, inverse)
             return
@@ -246,8 +246,8 @@ class _DualAscent:
 
     def _measure(self) -> _Certificate:
         multiplier = self._multipliers[1]
-        point = self._passes.linearise(multiplier)
-        values = torch.cat([self._newton.assess(multiplier, point), self._passes.penalty()])
+        point = self._kernels.linearise(multiplier)
+        values = torch.cat([self._newton.assess(multiplier, point), self._kernels.penalty()])
         distance, excess, norm, pairing = values.tolist()
         # The quadratic terms of the primal and the dual value are equal, and never subtracted.
         # What remains cannot be known to better than its rounding.
@@ -261,7 +261,7 @@ def _next_block(iterations: int, gap: float, target: float) -> int:
     return int(min(max(needed, _SHORTEST_BLOCK), _LONGEST_BLOCK))
 
 
-def _dual_curvature(passes: Passes, metric: LowRankMetric, bound: float) -> float:
+def _dual_curvature(kernels: Kernels, metric: LowRankMetric, bound: float) -> float:
     """An upper bound on ``‖KB⁻¹Kᵀ‖``, whose reciprocal is the dual step for unit weight."""
     diagonal_part = bound / metric._diagonal_range[0]
     low, _ = metric._relative_spectrum
@@ -269,7 +269,7 @@ def _dual_curvature(passes: Passes, metric: LowRankMetric, bound: float) -> floa
         return diagonal_part / low
     # B⁻¹ = Σ⁻¹ + WWᵀ, and K all but ignores smooth columns of W, however long they are.
     mixing = metric._inverse_root
-    roughness = (mixing.T @ passes.roughness() @ mixing).cpu()
+    roughness = (mixing.T @ kernels.roughness() @ mixing).cpu()
     if not roughness.isfinite().all():
         return diagonal_part / low
     return min(diagonal_part / low, diagonal_part + torch.linalg.eigvalsh(roughness)[-1].item())

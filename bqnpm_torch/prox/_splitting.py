@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from bqnpm_torch.prox._follower import Follower
+from bqnpm_torch.prox._warm_prox import WarmProx
 
 # Over-relaxation nearly halves the steps. From 2 on they would not converge.
 _RELAXATION = 1.8
@@ -15,7 +15,7 @@ def split_steps(
     solve: Callable[[Tensor], Tensor],
     shift: float,
     right: Tensor,
-    prox: Follower,
+    prox: WarmProx,
     x: Tensor,
     pull: Tensor,
     steps: int,

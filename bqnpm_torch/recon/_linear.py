@@ -17,9 +17,9 @@ from bqnpm_torch.physics._circulant_normal import CirculantNormal
 from bqnpm_torch.physics._numerics.tensors import accumulate, concatenate, per_view
 from bqnpm_torch.physics._scanned_normal import ScannedNormal
 from bqnpm_torch.prox import Box, TotalVariation
-from bqnpm_torch.prox._follower import Follower
 from bqnpm_torch.prox._splitting import split_steps
 from bqnpm_torch.prox._tensors import as_real
+from bqnpm_torch.prox._warm_prox import WarmProx
 from bqnpm_torch.recon._level import Level, multislice
 
 _DUAL_STEPS = 2
@@ -212,7 +212,7 @@ class LinearFit:
 
     def _steps(self, right: Tensor, weight: float, steps: int) -> Tensor:
         x, shift = self.x, self.normal.mean
-        prox = Follower(x.shape, x.is_complex(), x.real)
+        prox = WarmProx(x.shape, x.is_complex(), x.real)
         prox.aim(shift, variation(self.level, weight), self._box, self._dual)
 
         def volume(flat: Tensor) -> Tensor:

@@ -48,11 +48,11 @@ def test_it_gives_the_partial_wave_series(name, cone_deg, absorption):
     index = torch.tensor(bead.truth(grid.shape, grid.voxel_size_m))
     x = camera.potential(index.cfloat() if absorption else index.real.float())
     exact, views = torch.tensor(bead.fields() - 1), torch.arange(bead.n_views)
-    swept, once = (
+    sliced, once = (
         crop(camera.to_pixels(model(camera)(x), views), grid.shape[1:])
         for model in (MultiSlice, Born)
     )
-    assert error(swept, exact) < 0.03
+    assert error(sliced, exact) < 0.03
     assert error(once, exact) > 0.3
 
 
@@ -84,24 +84,24 @@ def test_a_gradient_keeps_a_few_volumes_however_many_views():
     assert 0 < sum(saved) < 3 * x.numel()
 
 
-def test_a_wide_solve_starts_from_the_sweep_and_ends_at_the_same_field():
+def test_a_wide_solve_starts_from_multislice_and_ends_at_the_same_field():
     grid = Grid((50, 50, 50), 1.4e-7)
     camera = camera_of("scanned", grid)
     index = Bead(((3.0, 1.39),), (0, 0, 0)).truth(grid.shape, grid.voxel_size_m).real
-    swept, cold = (LippmannSchwinger(camera) for _ in range(2))
-    cold._sweeps, results = False, []
-    for model in swept, cold:
+    sliced, cold = (LippmannSchwinger(camera) for _ in range(2))
+    cold._guesses, results = False, []
+    for model in sliced, cold:
         x = camera.potential(torch.tensor(index)).float().requires_grad_()
         (data := model(x, [0])).abs().square().sum().backward()
         results.append((data.detach(), x.grad))
     assert max(map(error, *results)) < 0.01
-    assert swept.work.convolutions < 0.7 * cold.work.convolutions
+    assert sliced.work.convolutions < 0.7 * cold.work.convolutions
 
     # The iteration heeds the sample alone, and the field must solve its equation everywhere.
-    potential, views = swept._potential(x.detach()), torch.tensor([0])
-    field, incident = swept._illuminate(potential, views), camera.incident(views)
-    residual = field - incident - swept._green(x.detach() * field)
-    assert residual.abs().norm() < swept.tol * incident.abs().norm()
+    potential, views = sliced._potential(x.detach()), torch.tensor([0])
+    field, incident = sliced._illuminate(potential, views), camera.incident(views)
+    residual = field - incident - sliced._green(x.detach() * field)
+    assert residual.abs().norm() < sliced.tol * incident.abs().norm()
 
 
 def test_views_on_threads_of_their_own_give_the_same_gradient(monkeypatch):

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from bqnpm_torch.prox import LowRankMetric
-from bqnpm_torch.prox._fused import FusedPasses
+from bqnpm_torch.prox._fused import FusedKernels
 
 
 @pytest.fixture(scope="session")
@@ -40,12 +40,12 @@ def kernel(monkeypatch):
     if not shutil.which(shlex.split(os.environ.get("CC") or "cc")[0]):
         pytest.skip("no C compiler")
     monkeypatch.delenv("BQNPM_NATIVE", raising=False)
-    original, used = FusedPasses.__init__, []
+    original, used = FusedKernels.__init__, []
 
     def spy(*arguments):
         used.append(True)
         original(*arguments)
 
-    monkeypatch.setattr(FusedPasses, "__init__", spy)
+    monkeypatch.setattr(FusedKernels, "__init__", spy)
     yield
     assert used, "the kernel was never used"

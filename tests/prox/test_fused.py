@@ -1,4 +1,4 @@
-"""The compiled kernel beside the plain-torch passes."""
+"""The compiled kernel beside the plain-torch kernels."""
 
 import multiprocessing
 from concurrent.futures import ThreadPoolExecutor
@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from bqnpm_torch.prox import Box, LowRankMetric, TotalVariation, _compiled, weighted_prox
-from bqnpm_torch.prox._fused import fused_passes
-from bqnpm_torch.prox._passes import TorchPasses
+from bqnpm_torch.prox._fused import fused_kernels
+from bqnpm_torch.prox._kernels import TorchKernels
 
 pytestmark = pytest.mark.usefixtures("kernel")
 
@@ -47,7 +47,7 @@ def test_every_pass_matches_torch(
 ):
     v = torch.randn(shape, dtype=dtype)
     prior = TotalVariation(0.4, isotropic, **options)
-    compare_passes(v, random_metric(v, rank, sign), prior, monkeypatch)
+    compare_kernels(v, random_metric(v, rank, sign), prior, monkeypatch)
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex64])
@@ -58,32 +58,32 @@ def test_every_pass_matches_torch_under_a_diagonal(
 ):
     v = torch.randn(70, 131, dtype=dtype)
     metric = random_metric(v, rank, sign, diagonal=0.5 + 2 * torch.rand(varies).to(v.real))
-    compare_passes(v, metric, TotalVariation(0.4, spacing=[2, 1]), monkeypatch)
+    compare_kernels(v, metric, TotalVariation(0.4, spacing=[2, 1]), monkeypatch)
 
 
-def compare_passes(v, metric, prior, monkeypatch):
+def compare_kernels(v, metric, prior, monkeypatch):
     rank, dtype = 0 if metric.factors is None else len(metric.factors), v.dtype
     problem = v, metric, prior, Box(*(-0.5 + 0j, 1 + 2j) if v.is_complex() else (-0.5, 1.0))
     dual = prior.project(prior.transform(torch.randn_like(v)))
     multipliers = torch.randn(2, rank, dtype=torch.float64)
     inverse_jacobian = torch.rand(rank, rank, dtype=torch.float64).T / 10
 
-    def run(passes):
-        passes.start(dual)
+    def run(kernels):
+        kernels.start(dual)
         results = [
-            passes.ascend(0.2, momenta, multipliers, inverse_jacobian)
+            kernels.ascend(0.2, momenta, multipliers, inverse_jacobian)
             for momenta in ([0.0, 0.2], [0.4], [0.5, 0.6])
         ]
         multiplier = results[-1][1]
-        results += [*passes.linearise(multiplier, 0.5), passes.penalty(), passes.x, passes.dual]
-        return [*results, passes.roughness()] if rank else results
+        results += [*kernels.linearise(multiplier, 0.5), kernels.penalty(), kernels.x, kernels.dual]
+        return [*results, kernels.roughness()] if rank else results
 
     error = 500 * torch.finfo(dtype).eps
-    expected = run(TorchPasses(*problem))
-    torch.testing.assert_close(run(fused_passes(*problem)), expected, rtol=error, atol=error)
+    expected = run(TorchKernels(*problem))
+    torch.testing.assert_close(run(fused_kernels(*problem)), expected, rtol=error, atol=error)
     monkeypatch.setenv("BQNPM_GPU_PATH", "1")
     monkeypatch.setattr(_compiled, "_broken", {None})  # The same graphs, without compiling each.
-    on_a_gpu = run(_compiled.compiled_passes(*problem))
+    on_a_gpu = run(_compiled.compiled_kernels(*problem))
     torch.testing.assert_close(on_a_gpu, expected, rtol=error, atol=error)
 
 
@@ -104,7 +104,7 @@ def test_threads_follow_torch_and_change_no_bit(shape, set_threads, random_metri
     results = []
     for threads in 1, 2, 3:
         set_threads(threads)
-        assert fused_passes(*problem)._problem.threads == threads
+        assert fused_kernels(*problem)._problem.threads == threads
         results.append(weighted_prox(*problem, max_iter=6).x)
     assert results[0].equal(results[1]) and results[0].equal(results[2])
 
@@ -150,5 +150,5 @@ def test_a_subclass_keeps_its_own_methods():
         pass
 
     v, metric = torch.randn(4, 4), LowRankMetric(1.0)
-    assert fused_passes(v, metric, TotalVariation(1.0), None) is not None
-    assert fused_passes(v, metric, Custom(1.0), None) is None
+    assert fused_kernels(v, metric, TotalVariation(1.0), None) is not None
+    assert fused_kernels(v, metric, Custom(1.0), None) is None

@@ -20,7 +20,7 @@ def run(stack, **options):
     return reconstruct(stack, progress=False, **options)
 
 
-def test_a_cell_gets_the_sweep_unless_another_model_is_named():
+def test_a_cell_gets_multislice_unless_another_model_is_named():
     auto, named = run(Bead().stack()), run(Bead().stack(), model="lippmann_schwinger")
     assert auto.summary["models"][-1] == "multislice"
     assert auto.summary["convolutions"] == 0 < named.summary["convolutions"]
@@ -35,10 +35,10 @@ def test_polystyrene_gets_lippmann_schwinger(cone_deg, error):
     assert bead.error(result) < error
 
 
-def test_the_sweep_is_judged_on_the_sample_however_little_of_the_box_that_fills():
+def test_multislice_is_judged_on_the_sample_however_little_of_the_box_that_fills():
     bead = Bead(((0.4, 1.39),), (0.0, 0.0, 0.0), pixel=0.15, pixels=48, n_views=4, cone_deg=40)
     recording, errors = Recording.of(bead.stack(), torch.float32, "cpu"), []
-    for n in 16, 48:  # In the wider box, a solve starts from the sweep.
+    for n in 16, 48:  # In the wider box, a solve starts from the multi-slice model.
         grid = Grid((n, n, n), 1.5e-7)
         index = torch.tensor(bead.truth(grid.shape, grid.voxel_size_m).real).float()
         x = recording.microscope.camera(grid).potential(index)

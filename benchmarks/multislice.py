@@ -1,6 +1,6 @@
 """One view's gradient on an 8 µm bead: the multi-slice model beside Lippmann-Schwinger.
 
-    python benchmarks/sweep.py
+    python benchmarks/multislice.py
 
 The grid is 96 × 128² at four voxels per wavelength, and the beam is tilted by 37°. Errors are
 against a solve to 1e-5. Takes about two minutes.
@@ -23,8 +23,12 @@ def rows(contrast: float) -> Iterator[list[object]]:
     ball = Ball((0, 0, 0), 40, camera.wavenumber, 1 + contrast / 1.333)
     x = torch.from_numpy(ball.potential(GRID.shape, 1)).float()
     tight, cold, warm = (LippmannSchwinger(camera, tol=tol) for tol in (1e-5, 1e-2, 1e-2))
-    cold._sweeps = False
-    models = {"from zero": cold, "from the sweep": warm, "multi-slice": MultiSlice(camera)}
+    cold._guesses = False
+    models = {
+        "from zero": cold,
+        "from the multi-slice model": warm,
+        "multi-slice": MultiSlice(camera),
+    }
     data, measured = tight(x), MultiSlice(camera)(x / 2)
     slope = gradient(tight, x, measured)
     calls = [partial(gradient, model, x, measured) for model in models.values()]

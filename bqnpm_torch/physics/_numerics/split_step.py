@@ -19,14 +19,14 @@ from bqnpm_torch.physics.grid import Grid
 # Slices are widened, or light that leaves one side would enter the other. In 2D it fades slowly.
 # In 3D less will do along an axis towards which the beam leans by less than this tangent.
 _PADDING_2D, _PADDING, _UPRIGHT_PADDING, _UPRIGHT = 2.5, 1.5, 1.25, 0.4
-# Waves at a smaller cosine to the sweep are damped, as their weight 1 / k_z grows without bound.
+# Waves at a smaller cosine to the axis are damped, as their weight 1 / k_z grows without bound.
 _GRAZING = 0.3
 # Near a phase of π per slice, a wave and its reflection cannot be told apart.
 _THIN_RAD = 2.4
 
 
-def sweep_groups(vectors: Tensor, grid: Grid) -> list[Tensor]:
-    """Group the places of those wave vectors that are swept along one axis, equally padded."""
+def axis_groups(vectors: Tensor, grid: Grid) -> list[Tensor]:
+    """Group the places of those wave vectors that are propagated along one axis, equally padded."""
     ways = [_way(vector, grid) for vector in vectors.tolist()]
     groups = ([i for i, other in enumerate(ways) if other == way] for way in sorted(set(ways)))
     return [indices(group, vectors.device) for group in groups]
@@ -40,8 +40,8 @@ def _way(vector: list[float], grid: Grid) -> tuple[int, tuple[float, ...]]:
     return axis, tuple(_UPRIGHT_PADDING if it else _PADDING for it in upright)
 
 
-class Sweep:
-    """The sweep of a batch of plane waves. Its volumes are ``(slices, views, *across)``."""
+class SplitStep:
+    """The propagation of a batch of plane waves. Its volumes are ``(slices, views, *across)``."""
 
     def __init__(self, grid: Grid, wavenumber: float, vectors: Tensor) -> None:
         listed = vectors.tolist()
@@ -104,7 +104,7 @@ class Sweep:
         return self._run(strength, ones, self._order, torch.fft.fftn, torch.fft.ifftn)
 
     def backward(self, strength: Tensor, fields: Tensor) -> Tensor:
-        """Add, in place, what the transposed sweep scatters out of ``fields``."""
+        """Add, in place, what the transposed propagation scatters out of ``fields``."""
         return self._run(strength, fields, self._order[::-1], torch.fft.ifftn, torch.fft.fftn)
 
     def _run(

@@ -1,4 +1,4 @@
-"""The solver's passes over full-size tensors, in plain torch.
+"""The solver's kernels over full-size tensors, in plain torch.
 
 With ``B = Σ + sign · UUᵀ``, a dual variable ``p`` and a multiplier ``β`` give the primal point
 
@@ -30,7 +30,7 @@ class Linearisation(NamedTuple):
     distance: Tensor  # ‖x − v‖²_Σ
 
 
-class Passes(ABC):
+class Kernels(ABC):
     """Holds the large tensors of one solve. No method reads a value back to the host."""
 
     @property
@@ -108,8 +108,8 @@ class Passes(ABC):
         return torch.cat([weight * self.penalty(), self._distance[None]])
 
 
-class TorchPasses(Passes):
-    """``Passes`` for any prior, dtype and device."""
+class TorchKernels(Kernels):
+    """``Kernels`` for any prior, dtype and device."""
 
     def __init__(self, v: Tensor, metric: LowRankMetric, prior: Prior | None, box: Box | None):
         self._v = v
