@@ -125,7 +125,10 @@ class LeastSquares:
             effects.append(scatter[:, rows] @ fault.matrix(count) * fault.size)
             ruled_out = np.zeros((effects[-1].shape[1], 0))
             if fault.gauge is not None and fault.gauge.size:
-                basis, sizes, _ = np.linalg.svd(fault.gauge.reshape(len(rows), -1), False)
+                # It leaves other faults their patterns, or together they could move the volume.
+                others = [f.pattern for f in faults if f.columns == fault.columns]
+                taken = np.concatenate([fault.gauge, *(p for p in others if p is not None)], -1)
+                basis, sizes, _ = np.linalg.svd(taken.reshape(len(rows), -1), False)
                 ruled_out = basis[:, sizes > 1e-3 * sizes[0]]
             gauges.append(sparse.csr_array(ruled_out.T))
         self._ends = np.cumsum([effect.shape[1] for effect in effects])

@@ -120,13 +120,9 @@ def _behind_a_pupil(found: Calibration) -> Calibration:
 
 def _cautious(found: Calibration, seen: Screened) -> Calibration:
     """Whatever a lost estimate has fitted may stand for its own error, so keep what is plain."""
-    level, guess = border_level(seen.logs), seen.recording
-    plain = (
-        "offsets" in found.scope.faults and float(np.abs(level["offset"]).mean()) > _PLAIN_OFFSET
-    )
+    level, guess, faults = border_level(seen.logs), seen.recording, {*found.scope.faults}
+    plain = "offsets" in faults and float(np.abs(level["offset"]).mean()) > _PLAIN_OFFSET
     if plain:
         guess = guess.plus(level if seen.filled else seen.plane.microscope.values(BACKGROUND))
-    scope = replace(
-        found.scope, faults={"frames", "spots", "focus", "axis"} & {*found.scope.faults}
-    )
+    scope = found.scope.without(faults - {"frames", "spots", "focus", "axis"})
     return found.anew(guess, scope=scope, left_out=seen.left_out, guessed=plain and seen.filled)

@@ -35,18 +35,19 @@ def _spots(estimate: CoarseEstimate) -> np.ndarray:
 
 
 def distrust_outliers(estimate: CoarseEstimate) -> bool:
-    """Mask the spots, unless they are the sample itself. Return whether there are new ones."""
+    """Mask the spots, unless they are the sample itself. Return whether that changes the fit."""
     spots, recording = _spots(estimate), estimate.recording
     clear = torch.as_tensor(~spots, device=estimate.trust.device)
     sample = (estimate.data - estimate.residual).abs().square() * (estimate.trust > 0)
     kept = (sample * clear).flatten(1).sum(1) / sample.flatten(1).sum(1)
     if not (estimate.trust * ~clear).any() or kept.nanmedian() < _LEAST_KEPT:
         return False
+    left = estimate.trust * estimate.residual.abs().square()
     estimate.trust = estimate.trust * clear
     mask = np.ones(recording.stack.field.shape, bool)
     mask[recording.views] = ~unbin_mask(spots, recording.pixels, estimate.binning)
     estimate.recording = recording.masked(mask)
-    return True
+    return bool((left * ~clear).sum() > _OUTLYING_SHARE * left.sum())
 
 
 def outlying_views(estimate: CoarseEstimate) -> np.ndarray:

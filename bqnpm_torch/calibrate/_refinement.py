@@ -114,7 +114,7 @@ def refine(estimate: CoarseEstimate, scope: Scope) -> list[Fault]:
 
 
 def _round(estimate: CoarseEstimate, faults: list[Fault], scope: Scope) -> bool:
-    """Correct the data, fit the faults, and return whether new spots had to be masked."""
+    """Correct the data, fit the faults, and return whether masking spots calls for more."""
     if abs(estimate.refocused_m) > _REFOCUS * estimate.recording.stack.wavelength_m:
         estimate.look()
     estimate.correct_model()  # Or a dense organelle would pass for dust.

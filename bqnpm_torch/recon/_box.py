@@ -1,4 +1,4 @@
-"""The box that holds a rotating sample, and its calibration on the finer voxels that this allows."""
+"""The box that holds a rotating sample, and its calibration on the finer voxels of that box."""
 
 import dataclasses
 import math

@@ -1,6 +1,5 @@
 """The start of a rotating sample, which has no missing cone to fill."""
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -44,10 +43,8 @@ def start_rotating(
     if scope.fits_pupil(recording) and recording.microscope["pupil"].any():
         data = model.predict(x).add_(left.change) if whole else model.logs()
         fit = LinearFit(model, scope.lowest_index, x.clone())
-        descend = functools.partial(
-            _descend, fit, model, weight=weight_for(model, left, strength), looks=1
-        )
-        pupil = refined_pupil(model, fit, data, descend)
+        weight = weight_for(model, left, strength)
+        pupil = refined_pupil(model, fit, data, lambda data: _descend(fit, model, data, weight, 2))
         state, model, judge = state.behind(pupil), model.behind(pupil), judge.behind(pupil)
         left = judge.residual(fit.x)
     for _ in range(2 if whole else 1):

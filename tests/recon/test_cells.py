@@ -16,7 +16,7 @@ from benchmarks.scores import ORGANELLES, score
 from bqnpm_torch import InputError
 from bqnpm_torch.data import crop_pixels
 from bqnpm_torch.physics import Grid
-from bqnpm_torch.recon import _pipeline, _rotating, loop, measured_problem, reconstruct
+from bqnpm_torch.recon import _pipeline, _box, loop, measured_problem, reconstruct
 from bqnpm_torch.recon._level import Level, resample
 
 FIBRE = Bead(cone_deg=50)
@@ -131,7 +131,7 @@ def test_a_rotating_cell_keeps_its_organelles_and_its_angles():
 def test_coarser_voxels_inside_a_run_leave_the_index_and_the_spacing(monkeypatch):
     bead = Bead(pixels=128, pixel=0.075)
     fine = run(bead.stack())
-    monkeypatch.setattr(_rotating, "_LARGE", 0)
+    monkeypatch.setattr(_box, "_LARGE", 0)
     coarse = run(bead.stack())
     assert not np.array_equal(coarse.refractive_index, fine.refractive_index)
     assert coarse.voxel_size_m == fine.voxel_size_m and coarse.summary["warnings"] == []
