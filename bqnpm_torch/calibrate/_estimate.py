@@ -10,7 +10,7 @@ from torch import Tensor
 
 from bqnpm_torch.calibrate._faults import Fault, LeastSquares, columns_of
 from bqnpm_torch.calibrate._motion import as_fault, motions
-from bqnpm_torch.calibrate._noise import background_residual, excess
+from bqnpm_torch.calibrate._noise import excess, noise_in
 from bqnpm_torch.calibrate._recording import Recording, to_data
 from bqnpm_torch.calibrate._scale import bin_images, support
 from bqnpm_torch.calibrate._weight import shrinking_weight
@@ -115,8 +115,9 @@ class CoarseEstimate:
     def excess(self) -> float:
         """Return the share of the data that is left unexplained, beyond noise."""
         data, root = self.data, (self.trust * self._each(self.teaches)).sqrt()
-        noise = background_residual(self.residual * root, data - self.residual, root > 0)
-        return excess(self.misfit, float(noise.norm() / (data * root).norm()))
+        camera = self.recording.microscope.camera(self.grid, binning=self.binning)
+        noise = noise_in(self.residual * root, camera, data - self.residual, root > 0)
+        return excess(self.misfit, noise / float((data * root).norm()))
 
     def correct_model(self) -> None:
         """Take from the data what Rytov's model misses of the present volume.

@@ -17,7 +17,14 @@ _BACKGROUND = 0.3
 _UNEVEN = 1.5
 
 
-def background_residual(residual: Tensor, images: Tensor, valid: Tensor | None) -> Tensor:
+def noise_in(residual: Tensor, camera: Camera, images: Tensor, valid: Tensor | None) -> float:
+    """Return the norm of the noise in what a model leaves of the camera's ``images``."""
+    # A wrong background is as strong far from the sample as noise is, but it is smooth.
+    far = float(_background_residual(residual, images, valid).abs().norm())
+    return min(far, _flat_part(camera, residual))
+
+
+def _background_residual(residual: Tensor, images: Tensor, valid: Tensor | None) -> Tensor:
     """Return the residual where ``images`` are faintest, scaled to stand for all valid pixels."""
     width = [1, *[max(3, n // 12) for n in images.shape[1:]]]
     size = ndimage.uniform_filter(images.abs().cpu().numpy(), width)
@@ -33,7 +40,7 @@ def rough_part(residual: Tensor) -> Tensor:
     return change.median(1).values * math.sqrt(residual[0].numel() / 2 / math.log(2))
 
 
-def flat_part(camera: Camera, residual: Tensor) -> float:
+def _flat_part(camera: Camera, residual: Tensor) -> float:
     """Return the norm of what lies outside the pupil, or is spread evenly over it."""
     views = torch.arange(len(residual), device=residual.device)
     taper = outer([(centred(n, residual.real) * (math.pi / n)).cos() for n in residual.shape[1:]])

@@ -98,7 +98,7 @@ def refine(estimate: CoarseEstimate, scope: Scope) -> list[Fault]:
             break
     if len(faults) < len(every) and estimate.excess() < _FIT_FOR_CONE:
         estimate.fit(faults := every, 4, 4)
-    faults = _significant(estimate, faults)
+    faults = _significant(estimate, faults, BETTER)  # Until they settle, they add to the misfit.
     if scope.absorbing is None and not _absorbs(estimate):
         estimate.restart(estimate.x.real.contiguous())
     # The extinction can stand in for the focus, which otherwise settles at once.
@@ -110,7 +110,7 @@ def refine(estimate: CoarseEstimate, scope: Scope) -> list[Fault]:
         if settled or estimate.misfit > _RUNS_OFF * before:
             break
         before = estimate.misfit
-    return _significant(estimate, faults, estimate.excess())
+    return _significant(estimate, faults, 1.0)
 
 
 def _round(estimate: CoarseEstimate, faults: list[Fault], scope: Scope) -> bool:
@@ -122,9 +122,9 @@ def _round(estimate: CoarseEstimate, faults: list[Fault], scope: Scope) -> bool:
     return "spots" in scope.faults and distrust_outliers(estimate)
 
 
-def _significant(estimate: CoarseEstimate, faults: list[Fault], doubt: float = 0.0) -> list[Fault]:
-    """Drop the faults that explain little, or less than the share of the data that is in doubt."""
-    count = len(estimate.recording.views)
+def _significant(estimate: CoarseEstimate, faults: list[Fault], share: float) -> list[Fault]:
+    """Drop the faults that explain little, or less than a ``share`` of what is left beyond noise."""
+    count, doubt = len(estimate.recording.views), estimate.excess()
     noise = estimate.misfit**2 / estimate.count_data() * _BEYOND_NOISE
     tried = [fault for fault in faults if fault.name != "focus"]
     for i in range(len(tried) - 1):
@@ -136,13 +136,13 @@ def _significant(estimate: CoarseEstimate, faults: list[Fault], doubt: float = 0
         if fault.name == "axis" and _has(faults, "jitter"):  # It is the jitter's mean.
             continue
         rest = _but(faults, fault)
-        least = max(doubt, LEAST_BACKGROUND if fault.name == "offsets" else _LEAST_FAULT)
+        least = max(share * doubt, LEAST_BACKGROUND if fault.name == "offsets" else _LEAST_FAULT)
         if fault.name == "cone":
             least = _LEAST_CONE if doubt < _FIT_FOR_CONE else math.inf
         chance = noise * (fault.matrix(count).shape[1] + 3)
         gain = estimate.explained(faults) - estimate.explained(rest)
         size = math.sqrt(np.square(estimate.amounts(faults)[fault.name]).mean())
-        _log.debug("%s: size %.3g, explains %.1f%%", fault.name, size, 100 * max(gain, 0) ** 0.5)
+        _log.debug("%s: size %.3g, explains %.3f of %.3f", fault.name, size, max(gain, 0) ** 0.5, doubt)
         if gain < least**2 + chance or size < fault.least:
             faults = rest
             estimate.settle(faults)

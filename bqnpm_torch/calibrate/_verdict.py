@@ -52,7 +52,9 @@ def likeliest_cause(recording: Recording, scope: Scope, angle_scale: float) -> s
     stated = begun(plain)
     hopeless = _HOPELESS * stated.misfit
     before, unexplained = misfit(stated), stated.excess()
-    mendings = _mendings(plain, scope, angle_scale)
+    mendings = [*_mendings(plain, scope, angle_scale)]
+    if (pupil := plain.microscope["pupil"]).any():  # It may only have stood in for the mistake.
+        mendings += _mendings(plain.behind(0 * pupil), scope, angle_scale)
     trials = [(misfit(begun(other), hopeless), text) for other, text in mendings]
     if (lowest := round(_LESS_DENSE * scope.lowest_index, 2)) < scope.lowest_index:
         freed = begun(plain, dataclasses.replace(scope, lowest_index=lowest))

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bqnpm_torch.calibrate._noise import background_residual, excess, flat_part
+from bqnpm_torch.calibrate._noise import excess, noise_in
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.calibrate._report import frame_numbers
 from bqnpm_torch.calibrate._scope import Scope
@@ -25,6 +25,8 @@ from bqnpm_torch.run._result import Comparison, Review
 
 # A misfit is looked into if it exceeds the noise by this share of the data.
 _SUSPECT = 0.025
+# It is also sought if the frames were shifted by so many pixels rms.
+_SUSPECT_PX = 2.0
 # From this misfit on, noise can no longer be told from a failed fit.
 _HOPELESS = 0.35
 # The share of the sample's mass beyond the volume's faces that is worth a warning.
@@ -102,10 +104,9 @@ def field_findings(
         few := recording.only(chosen).seen_from(state.level.centre_m), misfit, x
     )
     size = misfit.weights[chosen].sqrt().view(-1, *[1] * len(recording.pixels))
-    noise = background_residual(residual * size, measured + residual, valid).abs().norm()
-    # A wrong background is as strong far from the sample as noise is, but it is smooth.
-    smooth = flat_part(few.microscope.camera(misfit.acquisition.grid), residual * size)
-    noise_level = min(float(noise), smooth) / math.sqrt(2 * misfit._empty[chosen].sum())
+    camera = few.microscope.camera(misfit.acquisition.grid)
+    noise = noise_in(residual * size, camera, measured + residual, valid)
+    noise_level = noise / math.sqrt(2 * misfit._empty[chosen].sum())
 
     found, said = state.calibration, []
     if reasons := [*zip(found["left_out"], found["left_out_because"], strict=True)]:
@@ -122,8 +123,10 @@ def field_findings(
             )
         said += _strays(recording, state, used, misfits)
         cause = None
-        suspect = unexplained > _SUSPECT and not state.cleared
-        if suspect and (state.excess > _SUSPECT or status == "converged"):
+        suspect = unexplained > _SUSPECT and (state.excess > _SUSPECT or status == "converged")
+        # Shifts can stand in for a wrong geometry, if the sample is nearly round.
+        moved_px = float(recording.only(used).microscope["shift"].std(0).max())
+        if (suspect or moved_px > _SUSPECT_PX) and not state.cleared:
             known = dataclasses.replace(scope, absorbing=x.is_complex())
             cause = likeliest_cause(recording.only(used), known, angle_scale)
         poor = f"the misfit of {level:.1%} is more than the noise of {noise_level:.1%} explains"
@@ -131,6 +134,7 @@ def field_findings(
         unfitted = scope.absorbing is False and not recording.stack.phase_only
         hint = "; if the sample absorbs, set absorption=true" * unfitted
         if cause:
+            poor = poor if suspect else f"the frames had to be shifted by {moved_px:.1f} pixels rms"
             said.append(f"{poor}, and the volume is probably wrong; most likely {cause}{hint}")
         elif settled and unexplained > max(ROUGH, noise_level / 2):
             said.append(f"{poor}, and the volume may be wrong; {_other_causes(state, cost)}{hint}")
