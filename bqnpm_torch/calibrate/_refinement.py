@@ -102,15 +102,21 @@ def refine(estimate: CoarseEstimate, scope: Scope) -> list[Fault]:
     if scope.absorbing is None and not _absorbs(estimate):
         estimate.restart(estimate.x.real.contiguous())
     # The extinction can stand in for the focus, which otherwise settles at once.
-    if all(fault.name == "focus" and not estimate.x.is_complex() for fault in faults):
-        return faults
+    while any(fault.name != "focus" or estimate.x.is_complex() for fault in faults):
+        _settle(estimate, faults, scope)
+        tried, faults = faults, _significant(estimate, faults, 1.0)
+        if faults == tried:
+            break
+    return faults
+
+
+def _settle(estimate: CoarseEstimate, faults: list[Fault], scope: Scope) -> None:
     before = math.inf
     for _ in range(_MOST_ROUNDS):
         settled = not _round(estimate, faults, scope) and estimate.moved < _SETTLED
         if settled or estimate.misfit > _RUNS_OFF * before:
-            break
+            return
         before = estimate.misfit
-    return _significant(estimate, faults, 1.0)
 
 
 def _round(estimate: CoarseEstimate, faults: list[Fault], scope: Scope) -> bool:
