@@ -1,7 +1,7 @@
 """Each LED's direction and brightness, and which LEDs do not light the pupil."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -122,28 +122,20 @@ def refine(
     stack, before = recording.stack, recording.microscope.beams
     beams, gain = before.copy(), np.exp(recording.microscope["gain"])
     inwards, axes = np.where(before > 0, -step, step), np.eye(before.shape[1])
-    here, *beside = (predictor(recording.plus({"beam": inwards * a})) for a in (0, *axes))
-
-    def images(views: list[int], *predictors: Predictor) -> Iterator[tuple[int, list[np.ndarray]]]:
-        """Yield each view, with the valid pixels of its measured image and its predicted ones."""
-        for batch in (views[i : i + _BATCH] for i in range(0, len(views), _BATCH)):
-            predicted = (predict(torch.tensor(batch)).cpu().numpy() for predict in predictors)
-            for view, *some in zip(batch, stack.field[batch].real, *predicted, strict=True):
-                valid = ... if recording.mask is None else recording.mask[view]
-                yield view, [image[valid].ravel().astype(float) for image in some]
-
-    bounds, sizes = {}, []
-    for view, (measured, base, *others) in images(fitted, here, *beside):
-        gain[view] = base @ measured / (base @ base)
-        sizes.append((np.sqrt(np.square(gain[view] * base - measured).mean()), measured.std()))
-        bound = (1 - _WORTHWHILE - _CHANCE_PIXELS / len(measured)) * _regressed(measured, base)[1]
-        weights, promised = _regressed(measured, base, *(other - base for other in others))
-        if promised < bound:
-            bounds[view] = bound
-            beams[view] += (weights[2:] / gain[view]).clip(-_FARTHEST, _FARTHEST) * inwards[view]
-    for view, pair in images(list(bounds), predictor(with_leds(recording, beams, gain))):
-        if not _regressed(*pair)[1] < bounds[view]:
-            beams[view] = before[view]
+    predictors = [predictor(recording.plus({"beam": inwards * axis})) for axis in (0, *axes)]
+    sizes = []
+    for batch in (fitted[i : i + _BATCH] for i in range(0, len(fitted), _BATCH)):
+        predicted = (predict(torch.tensor(batch)).cpu().numpy() for predict in predictors)
+        for view, *images in zip(batch, stack.field[batch].real, *predicted, strict=True):
+            valid = ... if recording.mask is None else recording.mask[view]
+            measured, base, *others = (image[valid].ravel().astype(float) for image in images)
+            gain[view] = base @ measured / (base @ base)
+            sizes.append((np.sqrt(np.square(gain[view] * base - measured).mean()), measured.std()))
+            share = 1 - _WORTHWHILE - _CHANCE_PIXELS / len(measured)
+            weights, left = _regressed(measured, base, *(other - base for other in others))
+            if left < share * _regressed(measured, base)[1]:
+                steps = (weights[2:] / gain[view]).clip(-_FARTHEST, _FARTHEST)
+                beams[view] += steps * inwards[view]
     if withheld:
         changes = with_leds(recording, beams, gain).microscope["beam"]
         stated = np.column_stack([np.ones(len(beams)), before - recording.microscope["beam"]])

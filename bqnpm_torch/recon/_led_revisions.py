@@ -38,9 +38,9 @@ def clear(_: Cost, state: State) -> State:
 
 def moved(level: Level, cost: Cost, state: State) -> State:
     """Put the volume on a level, within its bounds, and give it the weight that it calls for."""
-    # No intensity shows a slice's offset.
-    x, name = levelled(state.volume), cost.settings.model.name
-    share = _MEDIUM_SHARE if cost.lowest(state) == 0 else 0.5
+    x, name, bounded = state.volume, cost.settings.model.name, cost.lowest(state) == 0
+    # No intensity shows a slice's offset. A bound at the medium holds all but their mean.
+    x, share = (x, _MEDIUM_SHARE) if bounded else (levelled(x), 0.5)
     x = x - x.real.flatten().kthvalue(math.ceil(share * x.numel())).values
     # The stated model may need the result's own voxels.
     stated = name != "auto" and level.grid.voxel_size_m == cost.layout.grid.voxel_size_m
@@ -79,6 +79,11 @@ def sharper(_: Cost, state: State) -> State:
     return state.but(recording=state.recording.plus({"pupil": step}), volume=x)
 
 
+def sharper_still(cost: Cost, state: State) -> State:
+    """Go on only from an aberration that has earned its place."""
+    return sharper(cost, state) if state.recording.microscope["pupil"].any() else state
+
+
 def calibrated(cost: Cost, state: State, early: bool) -> State:
     """Fit the pupil and the LEDs to the volume. If ``early``, another chance will come."""
     if not cost.scope.faults:
@@ -113,13 +118,12 @@ def _with_leds(cost: Cost, state: State, early: bool) -> State:
 
 
 def _with_pupil(cost: Cost, state: State) -> State:
-    """Fit the pupil to the volume, and move that back to where it belongs."""
     few = cost.fitted(state, _PUPIL_VIEWS).seen_from(state.level.centre_m)
     camera = few.microscope.camera(state.level.grid, state.level.period)
     views = torch.arange(len(few.views), device=few.device)
     waves = multislice(camera, state.level)(state.volume, views)
-    step, x = pupil_step(few, camera, waves, state.volume)
-    return state.but(recording=state.recording.plus({"pupil": step}), volume=x)
+    step = pupil_step(few, camera, waves, state.volume)
+    return state.but(recording=state.recording.plus({"pupil": step}))
 
 
 def _has_spectra(recording: Recording) -> bool:

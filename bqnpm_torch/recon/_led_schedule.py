@@ -15,7 +15,14 @@ from bqnpm_torch.losses import FieldLoss, PhaseLoss
 from bqnpm_torch.recon._cost import Cost
 from bqnpm_torch.recon._layout import levels
 from bqnpm_torch.recon._led_review import back_projection, led_findings
-from bqnpm_torch.recon._led_revisions import calibrated, clear, moved, reweighted, sharper
+from bqnpm_torch.recon._led_revisions import (
+    calibrated,
+    clear,
+    moved,
+    reweighted,
+    sharper,
+    sharper_still,
+)
 from bqnpm_torch.recon._led_solid import with_ball
 from bqnpm_torch.recon._level import Level
 from bqnpm_torch.recon._pace import BRIEF
@@ -97,7 +104,8 @@ def _rounds(cost: Cost, n_views: int, affordable: int, coarse: Level, fine: Leve
         return [*rounds, Round(affordable, [to_fine, reweighted], level=fine, solves=True)]
     rounds += [trial._replace(revisions=[early, to_coarse])]
     if cost.scope.faults and fine.grid.ndim == 2:
-        sharpened = trial._replace(passes=2 * passes, revisions=[to_coarse], rival=sharper)
-        rounds += [sharpened._replace(share=_ABERRATED), sharpened]
+        sharpened = trial._replace(passes=2 * passes, revisions=[to_coarse])
+        rounds += [sharpened._replace(rival=sharper, share=_ABERRATED)]
+        rounds += [sharpened._replace(rival=sharper_still)]
     rounds += [Round(passes, [early, to_fine], level=fine)] * 2
     return [*rounds, Round(affordable, [late, to_fine, reweighted], level=fine)]

@@ -43,6 +43,9 @@ def pace(state: State, lowest: float, passes: float | None, solves: bool | None)
     choices["max_passes"] = min(passes or math.inf, _ROUGH_PASSES) if state.rough else passes
     if solves or state.volume.ndim == 2:
         choices |= {"most_subsets": _FEW_SUBSETS, "steps_per_pass": _FEW_SUBSETS}
+    if solves and passes and passes <= BRIEF:
+        # A solve's first pass only gathers the gradients, so more subsets would just cost memory.
+        choices["most_subsets"] = 2
     return choices
 
 

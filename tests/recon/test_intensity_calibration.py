@@ -126,3 +126,10 @@ def test_pixels_far_finer_than_the_optics_give_the_same_rod_on_their_own_grid():
     binned = result.refractive_index.reshape(-1, 64, 2).mean(2) - rod.medium
     expected = clean().refractive_index - rod.medium
     assert np.linalg.norm(binned - expected) < 0.1 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize(("rad", "options"), [(0.3, {}), (-1, {"min_index": 1.3})])
+def test_a_weak_rod_is_not_sharpened_by_a_false_aberration(rad, options):
+    result = run(intensities(rod := with_delay(ROD, rad)), final_passes=40, **options)
+    assert not any(result.summary["calibration"]["pupil"].values())
+    assert contrast_error(rod, result) < 0.19
