@@ -12,6 +12,7 @@ from bqnpm_torch.calibrate._led_spectra import pupil_step
 from bqnpm_torch.calibrate._leds import refine
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.losses._relit import amplitudes
+from bqnpm_torch.physics._numerics.tensors import per_view
 from bqnpm_torch.recon._cost import Cost
 from bqnpm_torch.recon._level import Level, multislice
 from bqnpm_torch.recon._linear import LinearModel, levelled, variation
@@ -27,7 +28,7 @@ _MOST_MASKED = 0.1
 # The prior's strength, as fields have one; and the share of the misfit by which it may shrink the
 # volume at most.
 _STRENGTH, _MOST_SHRINKAGE = 1.5, 0.35
-# Under a bound at the medium, so much of a volume is taken to be that; without one, its median is.
+# Under a bound at the medium, so much of a slice is taken to be that.
 _MEDIUM_SHARE = 0.35
 
 
@@ -38,10 +39,14 @@ def clear(_: Cost, state: State) -> State:
 
 def moved(level: Level, cost: Cost, state: State) -> State:
     """Put the volume on a level, within its bounds, and give it the weight that it calls for."""
-    x, name, bounded = state.volume, cost.settings.model.name, cost.lowest(state) == 0
-    # No intensity shows a slice's offset. A bound at the medium holds all but their mean.
-    x, share = (x, _MEDIUM_SHARE) if bounded else (levelled(x), 0.5)
-    x = x - x.real.flatten().kthvalue(math.ceil(share * x.numel())).values
+    x, name = state.volume, cost.settings.model.name
+    # No intensity shows a slice's offset.
+    if cost.lowest(state) == 0:
+        place = math.ceil(_MEDIUM_SHARE * x[0].numel())
+        x = x - per_view(x.real.flatten(1).kthvalue(place).values, x)
+    else:
+        x = levelled(x)
+        x = x - x.real.median()
     # The stated model may need the result's own voxels.
     stated = name != "auto" and level.grid.voxel_size_m == cost.layout.grid.voxel_size_m
     state = state.but(volume=x, model=name if stated else "multislice").on(level)
