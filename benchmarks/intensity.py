@@ -35,7 +35,6 @@ from benchmarks._scattering import print_table
 from benchmarks.beads import Bead
 from benchmarks.instrument import faulty
 from bqnpm_torch.data import FieldStack, read_fields
-from bqnpm_torch.losses._relit import amplitudes
 from bqnpm_torch.physics._numerics.tensors import crop
 from bqnpm_torch.recon import Result, Settings, measured_problem, read_result, reconstruct
 from bqnpm_torch.run._checkpoint import RunState
@@ -222,7 +221,8 @@ def _predicted(stack: FieldStack, result: Result, run: Path, views: list[int]) -
     misfit = problem.stages[-1](state.previous, state.notes).misfit
     index = torch.tensor(result.refractive_index + 1j * result.extinction, dtype=torch.complex128)
     crop(state.x, index.shape).copy_(misfit.acquisition.potential(index))
-    return amplitudes(misfit.model, misfit.window, state.x, torch.tensor(views))
+    chosen = torch.tensor(views)
+    return (1 + misfit.window(misfit.model(state.x, chosen), chosen)).abs()
 
 
 def main() -> None:

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from bqnpm_torch.calibrate._noise import typical_power
 from bqnpm_torch.calibrate._recording import Recording
 
 # An LED stated within this factor of the aperture may still lie on the pupil's edge.
@@ -94,14 +94,11 @@ def with_leds(recording: Recording, beams: np.ndarray, gain: np.ndarray) -> Reco
     return recording.but(values=microscope.values() | values)
 
 
-Predictor = Callable[[Tensor], Tensor]
-
-
 def refine(
     recording: Recording,
     fitted: list[int],
     withheld: Sequence[int],
-    predictor: Callable[[Recording], Predictor],
+    predict: Callable[[Recording], np.ndarray],
     step: float,
     early: bool,
 ) -> tuple[Recording, np.ndarray, list[int]]:
@@ -112,7 +109,7 @@ def refine(
     Args:
         recording: Of all views.
         fitted: The views to look at.
-        predictor: Makes what returns the amplitudes of given views, under a recording's LEDs.
+        predict: Returns the amplitudes of a recording's views, under its LEDs.
         step: Of the finite differences, in the direction cosines.
         early: The volume is still rough.
 
@@ -122,10 +119,10 @@ def refine(
     stack, before = recording.stack, recording.microscope.beams
     beams, gain = before.copy(), np.exp(recording.microscope["gain"])
     inwards, axes = np.where(before > 0, -step, step), np.eye(before.shape[1])
-    predictors = [predictor(recording.plus({"beam": inwards * axis})) for axis in (0, *axes)]
     sizes = []
-    for batch in (fitted[i : i + _BATCH] for i in range(0, len(fitted), _BATCH)):
-        predicted = (predict(torch.tensor(batch)).cpu().numpy() for predict in predictors)
+    for batch in np.array_split(fitted, math.ceil(len(fitted) / _BATCH)):
+        some = recording.only(batch)
+        predicted = (predict(some.plus({"beam": inwards[batch] * axis})) for axis in (0, *axes))
         for view, *images in zip(batch, stack.field[batch].real, *predicted, strict=True):
             valid = ... if recording.mask is None else recording.mask[view]
             measured, base, *others = (image[valid].ravel().astype(float) for image in images)
@@ -183,8 +180,9 @@ def noise_level(recording: Recording) -> float:
     taper = math.prod(np.ix_(*(np.hanning(n + 2)[1:-1] for n in shape)))
     radius = sum(f**2 for f in np.ix_(*map(np.fft.fftfreq, shape)))
     power = np.abs(np.fft.fftn(images * taper, axes=axes)) ** 2 / np.sum(np.square(taper))
-    # The median of an exponential distribution is ln 2 times its mean.
-    variance = np.median(power[:, radius >= np.quantile(radius, 0.9)]) / math.log(2)
+    variance = typical_power(
+        torch.from_numpy(power[:, radius >= np.quantile(radius, 0.9)].ravel()), 0.5
+    )
     return math.sqrt(variance / (np.mean(np.square(images)) or 1.0))
 
 

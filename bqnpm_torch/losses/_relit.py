@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -50,15 +49,12 @@ class RelitMisfit(Misfit):
             overlap, energy = ((valid * a).sum(axes, keepdim=True) for a in (theirs, ours))
             gain = torch.where(per_view(self.free[views], ours), overlap / (energy + 1e-12), 1)
         ours = gain.clamp(min=1e-6) * ours
-        if type(self.loss) is AmplitudeLoss:  # The same, in real numbers.
-            return ours - theirs
-        return self._compare((ours.log() if logs else ours - 1).to(measured.dtype), measured)
+        return self._compare(ours.log() if logs else ours - 1, measured)
 
     def _compare(self, predicted: Tensor, measured: Tensor) -> Tensor:
-        if type(self.loss) is not AmplitudeLoss:
-            return super()._compare(predicted, measured)
-        logs = _predicts_logs(self.model)
-        return amplitude(predicted, logs) - amplitude(measured, logs)
+        if type(self.loss) is AmplitudeLoss and not _predicts_logs(self.model):
+            return predicted.real - measured.real  # The same, as neither has a phase.
+        return super()._compare(predicted.to(measured.dtype), measured)
 
     def _batches(self, views: Sequence[int] | None) -> Sequence[Tensor]:
         batches = super()._batches(views)
@@ -66,12 +62,6 @@ class RelitMisfit(Misfit):
             return batches
         size = min(_BATCH_VIEWS, _BATCH_VOXELS // math.prod(self.acquisition.grid.shape))
         return torch.cat(list(batches)).split(max(size, self.model.batch_size))
-
-
-def amplitudes(model: torch.nn.Module, window: Any, x: Tensor, views: Tensor) -> Tensor:
-    """Return the predicted ``|u / u_in|`` at the pixels."""
-    views = views.to(x.device)
-    return amplitude(window(model(x, views), views), _predicts_logs(model))
 
 
 def amplitude(images: Tensor, logs: bool) -> Tensor:

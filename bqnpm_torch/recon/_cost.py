@@ -13,7 +13,7 @@ from bqnpm_torch.calibrate._leds import from_edge
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.errors import ConvergenceWarning, InputError
 from bqnpm_torch.losses import Misfit
-from bqnpm_torch.losses._relit import RelitMisfit
+from bqnpm_torch.losses._relit import RelitMisfit, amplitude
 from bqnpm_torch.physics import Camera
 from bqnpm_torch.physics.model import _acquisition_of, _predicts_logs
 from bqnpm_torch.prox import Box
@@ -75,6 +75,15 @@ class Cost:
             fitted = np.isin(recording.views, self.fitted(state).views)
             misfit.relight(self._of_unknown_brightness(state)[recording.views], fitted)
         return misfit
+
+    def amplitudes(self, state: State, recording: Recording) -> np.ndarray:
+        """Return the ``|u / u_in|`` that a state's volume gives in the views of a recording."""
+        level = state.level
+        microscope = recording.seen_from(level.centre_m).microscope
+        camera = microscope.camera(level.grid, level.period)
+        model, views = self.model(state, camera), torch.arange(camera.n_views, device=camera.device)
+        images = microscope.window(camera, microscope.focus_m)(model(state.volume, views), views)
+        return amplitude(images, _predicts_logs(model)).cpu().numpy()
 
     def weight(self, state: State, misfit: Misfit) -> float:
         """A weight from the noise holds for a loss relative to the fields, and logs are larger."""

@@ -13,7 +13,6 @@ from bqnpm_torch.calibrate._noise import excess
 from bqnpm_torch.calibrate._report import frame_numbers, pupil_modes
 from bqnpm_torch.data import FieldStack
 from bqnpm_torch.losses import Misfit
-from bqnpm_torch.losses._relit import amplitudes
 from bqnpm_torch.physics._numerics.tensors import crop
 from bqnpm_torch.recon._cost import Cost
 from bqnpm_torch.recon._led_solid import casts_shadows, is_solid
@@ -56,6 +55,7 @@ def _calibration(state: State, fitted: np.ndarray) -> dict[str, Any]:
 
 
 def led_findings(cost: Cost, coarse: Level, state: State, misfit: Misfit, fit: Fit) -> Findings:
+    state = state.but(volume=fit.x)
     recording, x, numbers = state.recording, fit.x, frame_numbers(state.recording)
     stack, fitted = recording.stack, recording.only(fit.used)
     noise, calibration, said = noise_level(fitted), _calibration(state, fit.used), []
@@ -80,11 +80,10 @@ def led_findings(cost: Cost, coarse: Level, state: State, misfit: Misfit, fit: F
                 f"{_views(poor)} fitted far worse than the rest; see misfit_per_view.csv, and "
                 "check those frames and their LEDs' directions, or leave them out"
             )
-        said += _volume_warnings(cost, coarse, state.but(volume=x), fit, noise, whole)
+        said += _volume_warnings(cost, coarse, state, fit, noise, whole)
 
-    views = torch.as_tensor(fit.shown)
-    measured = np.square(recording.only(fit.shown).fields().real)
-    predicted = amplitudes(misfit.model, misfit.window, x, views).square().cpu().numpy()
+    shown = recording.only(fit.shown)
+    measured, predicted = np.square([shown.fields().real, cost.amplitudes(state, shown)])
     models = list(dict.fromkeys(["multislice", state.model]))
     summary = {"noise": noise, "models": models, "absorption": x.is_complex()}
     summary |= {"quantitative": bool(whole), "calibration": calibration}

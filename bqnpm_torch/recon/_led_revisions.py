@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +10,6 @@ from bqnpm_torch.calibrate._led_sharpness import sharpest
 from bqnpm_torch.calibrate._led_spectra import pupil_step
 from bqnpm_torch.calibrate._leds import refine
 from bqnpm_torch.calibrate._recording import Recording
-from bqnpm_torch.losses._relit import amplitudes
 from bqnpm_torch.physics._numerics.tensors import per_view
 from bqnpm_torch.recon._cost import Cost
 from bqnpm_torch.recon._level import Level, multislice
@@ -108,15 +106,9 @@ def _with_leds(cost: Cost, state: State, early: bool) -> State:
     lit = np.flatnonzero(state.precision).tolist()
     step = optics.wavelength_m / optics.medium_index / optics.pixel_size_m
     step /= 2 * min(level.period or optics.pixels)
-
-    def predictor(recording: Recording) -> Any:
-        microscope = recording.seen_from(level.centre_m).microscope
-        camera = microscope.camera(level.grid, level.period)
-        window = microscope.window(camera, microscope.focus_m)
-        return functools.partial(amplitudes, cost.model(state, camera), window, state.volume)
-
+    predict = functools.partial(cost.amplitudes, state)
     fitted, precision = [view for view in lit if view not in withheld], state.precision.copy()
-    found = refine(state.recording, fitted, withheld, predictor, step, early)
+    found = refine(state.recording, fitted, withheld, predict, step, early)
     recording, precision[fitted], unfit = found
     views = [view for view in lit if view not in unfit]
     return state.but(recording=recording, views=views, precision=precision)
