@@ -180,9 +180,8 @@ def noise_level(recording: Recording) -> float:
     taper = math.prod(np.ix_(*(np.hanning(n + 2)[1:-1] for n in shape)))
     radius = sum(f**2 for f in np.ix_(*map(np.fft.fftfreq, shape)))
     power = np.abs(np.fft.fftn(images * taper, axes=axes)) ** 2 / np.sum(np.square(taper))
-    variance = typical_power(
-        torch.from_numpy(power[:, radius >= np.quantile(radius, 0.9)].ravel()), 0.5
-    )
+    highest = power[:, radius >= np.quantile(radius, 0.9)]
+    variance = typical_power(torch.from_numpy(highest.ravel()), 0.5)
     return math.sqrt(variance / (np.mean(np.square(images)) or 1.0))
 
 
