@@ -25,10 +25,11 @@ from bqnpm_torch.recon._led_revisions import (
 )
 from bqnpm_torch.recon._led_solid import with_ball
 from bqnpm_torch.recon._level import Level
-from bqnpm_torch.recon._pace import BRIEF
+from bqnpm_torch.recon._pace import BRIEF, SUBSETS_IF_BRIEF
 from bqnpm_torch.recon._schedule import Round, Schedule
 from bqnpm_torch.recon._state import State
 from bqnpm_torch.recon.settings import Settings
+from bqnpm_torch.run._memory import default_subsets
 
 # The last stage's work, in voxels times view gradients, and its most passes. If it gets fewer than
 # are ample, every stage is cut short.
@@ -39,6 +40,8 @@ _PASSES, _TRIAL_VIEWS = 4, 48
 _CLEAR = 2.0
 # A first aberration must lower the cost to this share, as some pupil always sharpens a volume.
 _ABERRATED = 0.9
+# The last level's volumes that are alive at once, beyond what fields need and three per subset.
+_VOLUMES = 42
 
 
 def check_intensities(stack: FieldStack, settings: Settings) -> None:
@@ -85,6 +88,15 @@ def led_schedule(stated: Recording, cost: Cost) -> Schedule:
         findings=functools.partial(led_findings, cost, coarse),
         preview=functools.partial(back_projection, cost, first),
     )
+
+
+def held_reals(last: Round, absorbing: bool | None, n_views: int) -> int:
+    """Return the numbers that the last round holds, as its level has a margin and may absorb."""
+    assert last.level is not None
+    shape = *last.level.grid.shape, 1 if absorbing is False else 2
+    brief = last.solves and (last.passes or math.inf) <= BRIEF
+    subsets = SUBSETS_IF_BRIEF if brief else default_subsets(shape, n_views)
+    return (_VOLUMES + 3 * subsets) * math.prod(shape)
 
 
 def _rounds(cost: Cost, n_views: int, affordable: int, coarse: Level, fine: Level) -> list[Round]:

@@ -29,6 +29,8 @@ _SLACK_INTENSITIES = 3.0
 _ROUGH_PASSES = 15
 # The subsets of intensities, where a few views cost as much as many, or a step takes a solve.
 _FEW_SUBSETS = 6
+#: A solve's first pass only gathers the gradients, so in a brief stage more would just cost memory.
+SUBSETS_IF_BRIEF = 2
 
 
 def pace(state: State, lowest: float, passes: float | None, solves: bool | None) -> dict[str, Any]:
@@ -44,8 +46,7 @@ def pace(state: State, lowest: float, passes: float | None, solves: bool | None)
     if solves or state.volume.ndim == 2:
         choices |= {"most_subsets": _FEW_SUBSETS, "steps_per_pass": _FEW_SUBSETS}
     if solves and passes and passes <= BRIEF:
-        # A solve's first pass only gathers the gradients, so more subsets would just cost memory.
-        choices["most_subsets"] = 2
+        choices["most_subsets"] = SUBSETS_IF_BRIEF
     return choices
 
 

@@ -27,7 +27,7 @@ from bqnpm_torch.recon._earlier import Earlier, result_of
 from bqnpm_torch.recon._extent import checked_range
 from bqnpm_torch.recon._field_schedule import field_schedule
 from bqnpm_torch.recon._layout import plan_grid, sliced
-from bqnpm_torch.recon._led_schedule import check_intensities, led_schedule
+from bqnpm_torch.recon._led_schedule import check_intensities, held_reals, led_schedule
 from bqnpm_torch.recon._schedule import Stages
 from bqnpm_torch.recon._start import Layout
 from bqnpm_torch.recon.problem import Problem
@@ -156,8 +156,7 @@ def measured_problem(
     else:
         schedule = field_schedule(recording, cost, angle_scale, earlier)
     stages = Stages(recording, cost, schedule, final_passes)
-    # The last level of intensities has a margin, and may absorb: so many more volumes of it.
-    beyond = 50 * math.prod(last.grid.shape) if (last := schedule.rounds[-1].level) else 0
+    beyond = held_reals(schedule.rounds[-1], scope.absorbing, len(stack.field)) if leds else 0
     planes = z_range_m if z_range_m is None or layout.seeks else list(layout.z_range_m)
     stated = {"absorption": absorption, "spacing_m": spacing_m, "z_range_m": planes}
     return Problem(
