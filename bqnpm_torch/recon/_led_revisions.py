@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,10 +10,10 @@ from bqnpm_torch.calibrate._led_sharpness import sharpest
 from bqnpm_torch.calibrate._led_spectra import pupil_step
 from bqnpm_torch.calibrate._leds import refine
 from bqnpm_torch.calibrate._recording import Recording
-from bqnpm_torch.losses._relit import amplitudes
+from bqnpm_torch.physics._numerics.tensors import per_view
 from bqnpm_torch.recon._cost import Cost
 from bqnpm_torch.recon._level import Level, multislice
-from bqnpm_torch.recon._linear import LinearModel, levelled, variation
+from bqnpm_torch.recon._linear import LinearModel, levelled
 from bqnpm_torch.recon._state import State
 from bqnpm_torch.recon._weight import weight_for
 
@@ -24,10 +23,9 @@ _NOISE_VIEWS, _PUPIL_VIEWS = 8, 24
 _LEAST_ABERRATION = 0.05
 # A mask mixes the images' frequencies. Beyond this share of the pixels, that passes for aberration.
 _MOST_MASKED = 0.1
-# The prior's strength, as fields have one; and the share of the misfit by which it may shrink the
-# volume at most.
-_STRENGTH, _MOST_SHRINKAGE = 1.5, 0.35
-# Under a bound at the medium, so much of a volume is taken to be that; without one, its median is.
+# The prior's strength, as fields have one.
+_STRENGTH = 1.5
+# Under a bound at the medium, so much of a slice is taken to be that.
 _MEDIUM_SHARE = 0.35
 
 
@@ -38,10 +36,14 @@ def clear(_: Cost, state: State) -> State:
 
 def moved(level: Level, cost: Cost, state: State) -> State:
     """Put the volume on a level, within its bounds, and give it the weight that it calls for."""
+    x, name = state.volume, cost.settings.model.name
     # No intensity shows a slice's offset.
-    x, name = levelled(state.volume), cost.settings.model.name
-    share = _MEDIUM_SHARE if cost.lowest(state) == 0 else 0.5
-    x = x - x.real.flatten().kthvalue(math.ceil(share * x.numel())).values
+    if cost.lowest(state) == 0:
+        place = math.ceil(_MEDIUM_SHARE * x[0].numel())
+        x = x - per_view(x.real.flatten(1).kthvalue(place).values, x)
+    else:
+        x = levelled(x)
+        x = x - x.real.median()
     # The stated model may need the result's own voxels.
     stated = name != "auto" and level.grid.voxel_size_m == cost.layout.grid.voxel_size_m
     state = state.but(volume=x, model=name if stated else "multislice").on(level)
@@ -58,9 +60,7 @@ def _weighted(cost: Cost, state: State) -> State:
     energies = np.square(every.fields().real - 1).reshape(len(every.views), -1).sum(1)
     energy = float(np.mean(energies * state.precision[every.views])) or 1.0
     weight = weight_for(model, left._replace(noise=noise, energy=energy), _STRENGTH) / energy
-    # The prior's own bias is left too, and would feed on itself.
-    most = _MOST_SHRINKAGE * left.misfit / (float(variation(state.level, 1.0)(x)) or 1.0)
-    return state.but(weight=min(weight, most), misfit=left.misfit, excess=left.excess)
+    return state.but(weight=weight, misfit=left.misfit, excess=left.excess)
 
 
 def reweighted(cost: Cost, state: State) -> State:
@@ -77,6 +77,11 @@ def sharper(_: Cost, state: State) -> State:
     if not np.linalg.norm(step) > _LEAST_ABERRATION:
         return state
     return state.but(recording=state.recording.plus({"pupil": step}), volume=x)
+
+
+def sharper_still(cost: Cost, state: State) -> State:
+    """Go on only from an aberration that has earned its place."""
+    return sharper(cost, state) if state.recording.microscope["pupil"].any() else state
 
 
 def calibrated(cost: Cost, state: State, early: bool) -> State:
@@ -98,28 +103,21 @@ def _with_leds(cost: Cost, state: State, early: bool) -> State:
     lit = np.flatnonzero(state.precision).tolist()
     step = optics.wavelength_m / optics.medium_index / optics.pixel_size_m
     step /= 2 * min(level.period or optics.pixels)
-
-    def predictor(recording: Recording) -> Any:
-        microscope = recording.seen_from(level.centre_m).microscope
-        camera = microscope.camera(level.grid, level.period)
-        window = microscope.window(camera, microscope.focus_m)
-        return functools.partial(amplitudes, cost.model(state, camera), window, state.volume)
-
+    predict = functools.partial(cost.amplitudes, state)
     fitted, precision = [view for view in lit if view not in withheld], state.precision.copy()
-    found = refine(state.recording, fitted, withheld, predictor, step, early)
+    found = refine(state.recording, fitted, withheld, predict, step, early)
     recording, precision[fitted], unfit = found
     views = [view for view in lit if view not in unfit]
     return state.but(recording=recording, views=views, precision=precision)
 
 
 def _with_pupil(cost: Cost, state: State) -> State:
-    """Fit the pupil to the volume, and move that back to where it belongs."""
     few = cost.fitted(state, _PUPIL_VIEWS).seen_from(state.level.centre_m)
     camera = few.microscope.camera(state.level.grid, state.level.period)
     views = torch.arange(len(few.views), device=few.device)
     waves = multislice(camera, state.level)(state.volume, views)
-    step, x = pupil_step(few, camera, waves, state.volume)
-    return state.but(recording=state.recording.plus({"pupil": step}), volume=x)
+    step = pupil_step(few, camera, waves, state.volume)
+    return state.but(recording=state.recording.plus({"pupil": step}))
 
 
 def _has_spectra(recording: Recording) -> bool:

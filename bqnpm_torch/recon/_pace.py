@@ -29,6 +29,8 @@ _SLACK_INTENSITIES = 3.0
 _ROUGH_PASSES = 15
 # The subsets of intensities, where a few views cost as much as many, or a step takes a solve.
 _FEW_SUBSETS = 6
+#: A solve's first pass only gathers the gradients, so in a brief stage more would just cost memory.
+SUBSETS_IF_BRIEF = 2
 
 
 def pace(state: State, lowest: float, passes: float | None, solves: bool | None) -> dict[str, Any]:
@@ -43,6 +45,8 @@ def pace(state: State, lowest: float, passes: float | None, solves: bool | None)
     choices["max_passes"] = min(passes or math.inf, _ROUGH_PASSES) if state.rough else passes
     if solves or state.volume.ndim == 2:
         choices |= {"most_subsets": _FEW_SUBSETS, "steps_per_pass": _FEW_SUBSETS}
+    if solves and passes and passes <= BRIEF:
+        choices["most_subsets"] = SUBSETS_IF_BRIEF
     return choices
 
 
