@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from bqnpm_torch.calibrate._faults import Fault, LeastSquares
+from bqnpm_torch.calibrate._groups import Group, LeastSquares
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.data._pixels import border
 from bqnpm_torch.instrument._microscope import positions
@@ -38,7 +38,7 @@ def flattened(
     reached = covered(flat.imag)
     # A border that runs along the top of a neighbouring cell looks empty, and lies too high.
     sunken = -np.median(np.quantile(flat.imag.reshape(len(flat), -1), 0.1, axis=1))
-    if (reached or sunken > _FRINGES * flat.imag.std()) and (medium := medium_light(logs)):
+    if (reached or sunken > _FRINGES * flat.imag.std()) and (medium := medium_background(logs)):
         other, bare = without(medium)
         # The lowest phase lies in the troughs of the fringes, so the border is kept if it agrees.
         if np.linalg.norm(bare - flat) > _FRINGES * np.linalg.norm(bare):
@@ -46,12 +46,12 @@ def flattened(
     return plane, flat, reached
 
 
-def unbinned(light: dict[str, np.ndarray], binning: float) -> dict[str, np.ndarray]:
+def unbinned(background: dict[str, np.ndarray], binning: float) -> dict[str, np.ndarray]:
     """Return a background that was fitted to binned images, with its ramp per original pixel."""
-    return light | {"ramp": light["ramp"] / binning}
+    return background | {"ramp": background["ramp"] / binning}
 
 
-def border_light(logs: np.ndarray, axes: str) -> dict[str, np.ndarray]:
+def border_background(logs: np.ndarray, axes: str) -> dict[str, np.ndarray]:
     """Fit a plane to the phase along each frame's border, and a level to the amplitude there.
 
     Where the sample covers a part of the border, the fit follows the rest.
@@ -66,7 +66,7 @@ def border_light(logs: np.ndarray, axes: str) -> dict[str, np.ndarray]:
     return plane | {"gain": np.median(values.real, axis=1)}
 
 
-def medium_light(logs: np.ndarray) -> dict[str, np.ndarray] | None:
+def medium_background(logs: np.ndarray) -> dict[str, np.ndarray] | None:
     """Return the background of frames that show the bare medium anywhere, or else ``None``.
 
     The medium is a plane that the rest of the phase rises from.
@@ -108,7 +108,9 @@ def border_level(logs: np.ndarray) -> dict[str, np.ndarray]:
     return {"gain": np.median(values.real, 1), "offset": np.quantile(values.imag, 0.1, axis=1)}
 
 
-def matched_light(fields: np.ndarray, predicted: np.ndarray, axes: str) -> dict[str, np.ndarray]:
+def matched_background(
+    fields: np.ndarray, predicted: np.ndarray, axes: str
+) -> dict[str, np.ndarray]:
     """Return the background that makes each predicted field most like the measured one."""
     product, across, ramps = fields * predicted.conj(), tuple(range(1, 1 + len(axes))), []
     for axis, place in zip(across, positions(fields.shape[1:]), strict=True):
@@ -129,13 +131,13 @@ def covered(phase: np.ndarray) -> bool:
     for axis in range(1, phase.ndim):
         if (count := phase.shape[axis]) >= 12:
             lines, depth = np.moveaxis(smooth, axis, 1), max(4, count // 12)
-            for rim in lines[:, :depth], lines[:, -depth:]:
-                reached |= np.ptp(rim.reshape(len(phase), -1), axis=1) > limit
+            for strip in lines[:, :depth], lines[:, -depth:]:
+                reached |= np.ptp(strip.reshape(len(phase), -1), axis=1) > limit
     return bool(reached.mean() > _OFTEN)
 
 
 def centroid_shifts(
-    phase: np.ndarray, binning: float, faults: Sequence[Fault], moves: np.ndarray
+    phase: np.ndarray, binning: float, groups: Sequence[Group], moves: np.ndarray
 ) -> tuple[Sequence[Column], np.ndarray]:
     """Return the shifts that make the phase's centroid move as a fixed point of the sample does.
 
@@ -144,10 +146,10 @@ def centroid_shifts(
     Args:
         moves: How such a point shifts in each frame, per unit of each of its coordinates.
     """
-    columns = faults[0].columns
-    place = Fault("place", columns, 1e3 * max(f.size for f in faults), 0.0, moves)
+    columns = groups[0].columns
+    place = Group("place", columns, 1e3 * max(f.size for f in groups), 0.0, moves)
     gram = np.tile(np.eye(len(columns)) / _CENTROID_PX**2, (len(phase), 1, 1))
-    fit = LeastSquares([*faults, place], columns, gram)
+    fit = LeastSquares([*groups, place], columns, gram)
     seen = _centroids(phase, binning) / _CENTROID_PX**2
     return columns, fit(seen)[0] - (moves @ fit.amounts(seen)["place"]).T
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bqnpm_torch.calibrate._faults import Fault, LeastSquares, columns_of
-from bqnpm_torch.calibrate._motion import as_fault, motions
+from bqnpm_torch.calibrate._groups import Group, LeastSquares, columns_of
+from bqnpm_torch.calibrate._motion import as_group, motions
 from bqnpm_torch.calibrate._noise import excess, noise_in
 from bqnpm_torch.calibrate._recording import Recording, to_data
 from bqnpm_torch.calibrate._scale import bin_images, support
@@ -40,7 +40,8 @@ class CoarseEstimate:
     """Each iteration takes the errors that fit best, and then a few FISTA steps on the volume.
 
     Those steps use the Born normal operator in place of the model. Their momentum carries over to
-    the errors that the volume could absorb, such as the axis's position over half a turn.
+    the errors that the volume could absorb, such as the axis's position over half a turn. ADMM
+    would not do: the errors are read off the residual's low frequencies, which it fits last.
 
     Attributes:
         recording: With the errors found so far.
@@ -143,29 +144,29 @@ class CoarseEstimate:
                 return
         self._defect = defect
 
-    def fit(self, faults: Sequence[Fault], iterations: int, steps: int) -> None:
+    def fit(self, groups: Sequence[Group], iterations: int, steps: int) -> None:
         """Iterate, with the errors' effect linearised about the present volume."""
         predict, data, root = self._predictor(self.recording), self.data, self.trust.sqrt()
         energy = self._energy = float(_flat(root * data).square().sum(1) @ self.teaches) or 1.0
         # Noise above the bound would build up a pedestal, which the frames' offsets would follow.
-        inside = support(self.x, _MARGIN) if faults else None
-        if faults:
-            self._motions = motions(self.x, self.recording, faults)
+        inside = support(self.x, _MARGIN) if groups else None
+        if groups:
+            self._motions = motions(self.x, self.recording, groups)
             self._moved = dict.fromkeys(self._motions, 0.0)
-            images = [*self._derivatives(columns_of(faults)), *map(predict, self._motions.values())]
+            images = [*self._derivatives(columns_of(groups)), *map(predict, self._motions.values())]
             basis = torch.stack([_flat(root * image) for image in images], 1)
-            self._columns = [*columns_of(faults), *self._motions]
+            self._columns = [*columns_of(groups), *self._motions]
             self._variance = max(self.misfit, _LEAST_MISFIT) ** 2 * energy / data.numel()
             self._gram = (basis.double() @ basis.double().mT).cpu().numpy() / self._variance
-            known = self.recording.microscope.table(columns_of(faults))
+            known = self.recording.microscope.table(columns_of(groups))
             known = np.pad(known, [(0, 0), (0, len(self._motions))])
-            self._factored: dict[tuple[Fault, ...], LeastSquares] = {}
-            solve = self._least_squares(faults)
+            self._factored: dict[tuple[Group, ...], LeastSquares] = {}
+            solve = self._least_squares(groups)
         for _ in range(iterations):
             with torch.enable_grad():
                 predicted = predict(point := self._ahead.detach().requires_grad_())
             left = _flat(root * (data - predicted.detach()))
-            if faults:
+            if groups:
                 seen = (basis @ left[..., None])[..., 0].cpu().numpy() / self._variance
                 self._seen = seen + (self._gram @ known[..., None])[..., 0]
                 errors = solve(self._seen)[0]
@@ -178,28 +179,28 @@ class CoarseEstimate:
                     work = (_flat(predicted) * _flat(pull)).sum()
                 self._descend(torch.autograd.grad(work, point)[0], steps, inside)
         self.residual = weighted / root.clamp(min=1e-3)
-        if faults:
+        if groups:
             self._adopt(errors)
-            count = len(columns_of(faults))
+            count = len(columns_of(groups))
             change = left.new_tensor(errors - known)[:, None, :count] @ basis[:, :count]
             self.moved = float(change.norm()) / math.sqrt(energy)
 
-    def explained(self, faults: Sequence[Fault]) -> float:
-        """Return the share of the data's energy that some of the last fit's faults explain."""
-        return self._least_squares(faults).explained(self._seen) * self._variance / self._energy
+    def explained(self, groups: Sequence[Group]) -> float:
+        """Return the share of the data's energy that some of the last fit's groups explain."""
+        return self._least_squares(groups).explained(self._seen) * self._variance / self._energy
 
-    def amounts(self, faults: Sequence[Fault]) -> dict[str, np.ndarray]:
-        found = self._least_squares(faults).amounts(self._seen) if faults else {}
-        return {fault.name: found[fault.name] for fault in faults}
+    def amounts(self, groups: Sequence[Group]) -> dict[str, np.ndarray]:
+        found = self._least_squares(groups).amounts(self._seen) if groups else {}
+        return {group.name: found[group.name] for group in groups}
 
-    def settle(self, faults: Sequence[Fault]) -> None:
-        """Keep only some of the last fit's faults."""
-        self._adopt(self._least_squares(faults)(self._seen)[0])
+    def settle(self, groups: Sequence[Group]) -> None:
+        """Keep only some of the last fit's groups."""
+        self._adopt(self._least_squares(groups)(self._seen)[0])
 
-    def _least_squares(self, faults: Sequence[Fault]) -> LeastSquares:
-        if (key := tuple(faults)) not in self._factored:
-            motion = as_fault(list(self._motions), len(self._gram))
-            self._factored[key] = LeastSquares([*faults, *motion], self._columns, self._gram)
+    def _least_squares(self, groups: Sequence[Group]) -> LeastSquares:
+        if (key := tuple(groups)) not in self._factored:
+            motion = as_group(list(self._motions), len(self._gram))
+            self._factored[key] = LeastSquares([*groups, *motion], self._columns, self._gram)
         return self._factored[key]
 
     def _adopt(self, table: np.ndarray) -> None:

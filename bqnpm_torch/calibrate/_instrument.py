@@ -9,7 +9,7 @@ import torch
 from bqnpm_torch.calibrate import _frames
 from bqnpm_torch.calibrate._border import border_level, covered
 from bqnpm_torch.calibrate._estimate import CoarseEstimate
-from bqnpm_torch.calibrate._faults import LIGHT, Fault
+from bqnpm_torch.calibrate._groups import OF_BACKGROUND, Group
 from bqnpm_torch.calibrate._outliers import outlying_views
 from bqnpm_torch.calibrate._pupil import find_pupil
 from bqnpm_torch.calibrate._recording import Recording
@@ -46,7 +46,7 @@ class Calibration:
     """
 
     estimate: CoarseEstimate
-    faults: list[Fault]
+    groups: list[Group]
     guess: Recording
     scope: Scope
     precision: np.ndarray
@@ -58,14 +58,14 @@ class Calibration:
         """Fit everything again, from another guess and with other attributes."""
         other = replace(self, guess=guess, **changes)
         estimate = first_estimate(guess, other.scope, self.precision[guess.views], self.touches)
-        return replace(other, estimate=estimate, faults=refine(estimate, other.scope))
+        return replace(other, estimate=estimate, groups=refine(estimate, other.scope))
 
 
 @torch.no_grad()
 def calibrate(recording: Recording, scope: Scope) -> Calibration:
     """Fit the instrument once, and again for each kind of trouble that the fit shows."""
-    seen = screened(recording, "frames" in scope.faults)
-    logs = seen.flat if "offsets" in scope.faults else seen.logs
+    seen = screened(recording, "frames" in scope.groups)
+    logs = seen.flat if "offsets" in scope.groups else seen.logs
     _frames.check_sign(recording.stack, logs, scope.lowest_index)
     found = _behind_a_pupil(_without_stray_views(_from_the_likeliest_background(seen, scope)))
     return found if found.estimate.excess() <= _LOST else _cautious(found, seen)
@@ -74,7 +74,7 @@ def calibrate(recording: Recording, scope: Scope) -> Calibration:
 def _from_the_likeliest_background(seen: Screened, scope: Scope) -> Calibration:
     stated, plane, touches = seen.recording, seen.plane, covered(seen.flat.imag)
     guesses = [stated]
-    if "offsets" in scope.faults and matters(seen.logs - seen.flat, seen.flat):
+    if "offsets" in scope.groups and matters(seen.logs - seen.flat, seen.flat):
         guesses = [stated, stated.plus(border_level(seen.logs)), plane] if seen.filled else [plane]
     precision = np.zeros(len(stated.stack.field))
     precision[stated.views] = _frames.precision(guesses[-1].fields())
@@ -86,13 +86,13 @@ def _from_the_likeliest_background(seen: Screened, scope: Scope) -> Calibration:
     guess = guesses[estimates.index(estimate)]
     moved = np.abs(guess.microscope["offset"]).mean() > _SLIGHT * np.abs(seen.logs.imag).mean()
     if len(guesses) > 1 and guess is stated:  # The background looks like the sample.
-        scope = scope.without(LIGHT)
-    faults, guessed = refine(estimate, scope), bool(moved) and guess is not plane
-    return Calibration(estimate, faults, guess, scope, precision, seen.left_out, guessed, touches)
+        scope = scope.without(OF_BACKGROUND)
+    groups, guessed = refine(estimate, scope), bool(moved) and guess is not plane
+    return Calibration(estimate, groups, guess, scope, precision, seen.left_out, guessed, touches)
 
 
 def _without_stray_views(found: Calibration) -> Calibration:
-    if "frames" not in found.scope.faults or not (stray := outlying_views(found.estimate)).any():
+    if "frames" not in found.scope.groups or not (stray := outlying_views(found.estimate)).any():
         return found
     left_out = dict(found.left_out)
     guess = leave_out(found.guess, stray, "unlike the others", left_out)
@@ -103,10 +103,10 @@ def _behind_a_pupil(found: Calibration) -> Calibration:
     estimate, scope = found.estimate, found.scope
     recording, optics = estimate.recording, estimate.recording.microscope.optics
     # Under a scanned beam the start looks again, so only a sign of trouble calls for a look here.
-    troubled = found.faults or recording.microscope.rotates or estimate.excess() > _TROUBLED
+    troubled = found.groups or recording.microscope.rotates or estimate.excess() > _TROUBLED
     if not (troubled and scope.fits_pupil(recording)):
         return found
-    if not (change := find_pupil(estimate, any(fault.name == "focus" for fault in found.faults))):
+    if not (change := find_pupil(estimate, any(group.name == "focus" for group in found.groups))):
         return found
     # The other parameters have stood in for the aberration, so they begin anew.
     kept = recording.microscope.plus(change).values([*BACKGROUND, "pupil", "focus"])
@@ -120,9 +120,9 @@ def _behind_a_pupil(found: Calibration) -> Calibration:
 
 def _cautious(found: Calibration, seen: Screened) -> Calibration:
     """Whatever a lost estimate has fitted may stand for its own error, so keep what is plain."""
-    level, guess, faults = border_level(seen.logs), seen.recording, {*found.scope.faults}
-    plain = "offsets" in faults and float(np.abs(level["offset"]).mean()) > _PLAIN_OFFSET
+    level, guess, groups = border_level(seen.logs), seen.recording, {*found.scope.groups}
+    plain = "offsets" in groups and float(np.abs(level["offset"]).mean()) > _PLAIN_OFFSET
     if plain:
         guess = guess.plus(level if seen.filled else seen.plane.microscope.values(BACKGROUND))
-    scope = found.scope.without(faults - {"frames", "spots", "focus", "axis"})
+    scope = found.scope.without(groups - {"frames", "spots", "focus", "axis"})
     return found.anew(guess, scope=scope, left_out=seen.left_out, guessed=plain and seen.filled)

@@ -11,16 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bqnpm_torch.calibrate._faults import Fault
+from bqnpm_torch.calibrate._groups import Group
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.instrument._parameters import Column
 from bqnpm_torch.physics._numerics.tensors import along
 from bqnpm_torch.physics.grid import centred
 
 
-def motions(x: Tensor, recording: Recording, faults: Sequence[Fault]) -> dict[Column, Tensor]:
-    """Return the change in ``x`` under each motion that ``faults`` call for, up to a voxel."""
-    names, changes = {fault.name for fault in faults}, []
+def motions(x: Tensor, recording: Recording, groups: Sequence[Group]) -> dict[Column, Tensor]:
+    """Return the change in ``x`` under each motion that ``groups`` call for, up to a voxel."""
+    names, changes = {group.name for group in groups}, []
     if not names & {"jitter", "drift", "axis", "span", "roll", "cone"}:
         return {}
     slopes = [along(_derivative(n).to(x.real), x[None], a)[0] for a, n in enumerate(x.shape, 1)]
@@ -35,9 +35,9 @@ def motions(x: Tensor, recording: Recording, faults: Sequence[Fault]) -> dict[Co
     return {Column("motion", i): change for i, change in enumerate(changes)}
 
 
-def as_fault(columns: Sequence[Column], n_views: int) -> list[Fault]:
+def as_group(columns: Sequence[Column], n_views: int) -> list[Group]:
     pattern = np.eye(len(columns))[:, None] * np.ones((1, n_views, 1))
-    return [Fault("motion", tuple(columns), 3.0, 0.0, pattern)] if columns else []
+    return [Group("motion", tuple(columns), 3.0, 0.0, pattern)] if columns else []
 
 
 def _derivative(n: int) -> Tensor:

@@ -7,8 +7,14 @@ import numpy as np
 
 from bqnpm_torch.calibrate._border import centroid_shifts
 from bqnpm_torch.calibrate._estimate import CoarseEstimate
-from bqnpm_torch.calibrate._faults import LIGHT, SHIFTS, Fault, possible_faults, translations
 from bqnpm_torch.calibrate._focus import flattest_focus
+from bqnpm_torch.calibrate._groups import (
+    OF_BACKGROUND,
+    SHIFTS,
+    Group,
+    parameter_groups,
+    translations,
+)
 from bqnpm_torch.calibrate._outliers import distrust_outliers
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.calibrate._scale import coarse_grid
@@ -20,7 +26,7 @@ _log = logging.getLogger(__name__)
 _COARSE_VOXELS = {2: 72**2, 3: 32**3}
 # How much wider the volume is for a sample that reaches the images' border.
 _WIDER = 1.5
-# A fault is corrected if it explains this share of the data's norm, beyond so many times what
+# A group is corrected if it explains this share of the data's norm, beyond so many times what
 # noise would. Less costs the volume next to nothing, and may be the estimate's own error.
 _LEAST_FAULT, _BEYOND_NOISE = 0.01, 3.0
 # A volume stretched along z hides nearly all of an error in the cone's angle. So it needs to
@@ -48,16 +54,16 @@ def first_estimate(
     voxel_m = (extent_m.prod() / _COARSE_VOXELS[len(extent_m)]) ** (1 / len(extent_m))
     grid = coarse_grid(recording, extent_m, voxel_m)
     teaches = 1.0 - np.isin(recording.views, scope.withheld)
-    faults = possible_faults(recording, scope.faults)
+    groups = parameter_groups(recording, scope.groups)
     guesses = [recording]
-    if _has(faults, "focus") and (change_m := flattest_focus(recording)):
+    if _has(groups, "focus") and (change_m := flattest_focus(recording)):
         guesses.append(recording.plus({"focus": change_m}))
     estimates = [
         CoarseEstimate(guess, grid, scope.lowest_index, precision, teaches) for guess in guesses
     ]
     shifts = [
         f
-        for f in faults
+        for f in groups
         if f.name in SHIFTS and (recording.microscope.rotates or f.name != "drift")
     ]
     for estimate in estimates:
@@ -71,7 +77,7 @@ def first_estimate(
             estimate.restart(estimate.x + 0j)
         estimate.fit([], 3, 8)
         guessed = estimate.recording.microscope["offset"].any()
-        background = [fault for fault in faults if fault.name in LIGHT and guessed]
+        background = [group for group in groups if group.name in OF_BACKGROUND and guessed]
         for _ in range((3 if background else 1) * touches):
             estimate.fit([*background, *shifts], 4, 4)
     return best_of(estimates)
@@ -82,85 +88,87 @@ def best_of(estimates: list[CoarseEstimate]) -> CoarseEstimate:
     return min(estimates, key=lambda e: e.error * (BETTER if e is estimates[0] else 1))
 
 
-def refine(estimate: CoarseEstimate, scope: Scope) -> list[Fault]:
-    """Fit every fault, keep those that matter, and fit those until they settle."""
-    faults = every = possible_faults(estimate.recording, scope.faults)
+def refine(estimate: CoarseEstimate, scope: Scope) -> list[Group]:
+    """Fit every group of parameters, keep those that matter, and fit those until they settle."""
+    groups = every = parameter_groups(estimate.recording, scope.groups)
     if not estimate.recording.microscope.rotates:
         # The missing cone all but hides these, so they would run off.
-        faults = [fault for fault in every if fault.name not in ("drift", "cone")]
+        groups = [group for group in every if group.name not in ("drift", "cone")]
     # An absorbing volume could mimic some of them, so it is held back at first.
     estimate.restart(estimate.x if scope.absorbing is not False else estimate.x.real.contiguous())
-    estimate.fit(faults, 2, 4)
+    estimate.fit(groups, 2, 4)
     if scope.absorbing is not False:
         estimate.restart(estimate.x + 0j)
     for _ in range(_MOST_ROUNDS):
-        if not _round(estimate, faults, scope):
+        if not _round(estimate, groups, scope):
             break
-    if len(faults) < len(every) and estimate.excess() < _FIT_FOR_CONE:
-        estimate.fit(faults := every, 4, 4)
-    faults = _significant(estimate, faults, BETTER)  # Until they settle, they add to the misfit.
+    if len(groups) < len(every) and estimate.excess() < _FIT_FOR_CONE:
+        estimate.fit(groups := every, 4, 4)
+    groups = _significant(estimate, groups, BETTER)  # Until they settle, they add to the misfit.
     if scope.absorbing is None and not _absorbs(estimate):
         estimate.restart(estimate.x.real.contiguous())
     # The extinction can stand in for the focus, which otherwise settles at once.
-    while any(fault.name != "focus" or estimate.x.is_complex() for fault in faults):
-        _settle(estimate, faults, scope)
-        tried, faults = faults, _significant(estimate, faults, 1.0)
-        if faults == tried:
+    while any(group.name != "focus" or estimate.x.is_complex() for group in groups):
+        _settle(estimate, groups, scope)
+        tried, groups = groups, _significant(estimate, groups, 1.0)
+        if groups == tried:
             break
-    return faults
+    return groups
 
 
-def _settle(estimate: CoarseEstimate, faults: list[Fault], scope: Scope) -> None:
+def _settle(estimate: CoarseEstimate, groups: list[Group], scope: Scope) -> None:
     before = math.inf
     for _ in range(_MOST_ROUNDS):
-        settled = not _round(estimate, faults, scope) and estimate.moved < _SETTLED
+        settled = not _round(estimate, groups, scope) and estimate.moved < _SETTLED
         if settled or estimate.misfit > _RUNS_OFF * before:
             return
         before = estimate.misfit
 
 
-def _round(estimate: CoarseEstimate, faults: list[Fault], scope: Scope) -> bool:
-    """Correct the data, fit the faults, and return whether masking spots calls for more."""
+def _round(estimate: CoarseEstimate, groups: list[Group], scope: Scope) -> bool:
+    """Correct the data, fit the groups, and return whether masking spots calls for more."""
     if abs(estimate.refocused_m) > _REFOCUS * estimate.recording.stack.wavelength_m:
         estimate.look()
     estimate.correct_model()  # Or a dense organelle would pass for dust.
-    estimate.fit(faults, 4, 4)
-    return "spots" in scope.faults and distrust_outliers(estimate)
+    estimate.fit(groups, 4, 4)
+    return "spots" in scope.groups and distrust_outliers(estimate)
 
 
-def _significant(estimate: CoarseEstimate, faults: list[Fault], share: float) -> list[Fault]:
-    """Drop the faults that explain little, or less than a ``share`` of what is left beyond noise."""
+def _significant(estimate: CoarseEstimate, groups: list[Group], share: float) -> list[Group]:
+    """Drop the groups that explain little, or less than a ``share`` of what is left beyond noise."""
     count, doubt = len(estimate.recording.views), estimate.excess()
     noise = estimate.misfit**2 / estimate.count_data() * _BEYOND_NOISE
-    tried = [fault for fault in faults if fault.name != "focus"]
+    tried = [group for group in groups if group.name != "focus"]
     for i in range(len(tried) - 1):
         # For a round sample either can stand for the other, so the worse one goes first.
-        if {fault.name for fault in tried[i : i + 2]} in ({"angles", "jitter"}, {"drift", "span"}):
-            pair = sorted(tried[i : i + 2], key=lambda f: -estimate.explained(_but(faults, f)))
+        if {group.name for group in tried[i : i + 2]} in ({"angles", "jitter"}, {"drift", "span"}):
+            pair = sorted(tried[i : i + 2], key=lambda f: -estimate.explained(_but(groups, f)))
             tried[i : i + 2] = pair
-    for fault in tried:
-        if fault.name == "axis" and _has(faults, "jitter"):  # It is the jitter's mean.
+    for group in tried:
+        if group.name == "axis" and _has(groups, "jitter"):  # It is the jitter's mean.
             continue
-        rest = _but(faults, fault)
-        least = max(share * doubt, LEAST_BACKGROUND if fault.name == "offsets" else _LEAST_FAULT)
-        if fault.name == "cone":
+        rest = _but(groups, group)
+        least = max(share * doubt, LEAST_BACKGROUND if group.name == "offsets" else _LEAST_FAULT)
+        if group.name == "cone":
             least = _LEAST_CONE if doubt < _FIT_FOR_CONE else math.inf
-        chance = noise * (fault.matrix(count).shape[1] + 3)
-        gain = estimate.explained(faults) - estimate.explained(rest)
-        size = math.sqrt(np.square(estimate.amounts(faults)[fault.name]).mean())
-        _log.debug("%s: size %.3g, explains %.3f of %.3f", fault.name, size, max(gain, 0) ** 0.5, doubt)
-        if gain < least**2 + chance or size < fault.least:
-            faults = rest
-            estimate.settle(faults)
-    return faults
+        chance = noise * (group.matrix(count).shape[1] + 3)
+        gain = estimate.explained(groups) - estimate.explained(rest)
+        size = math.sqrt(np.square(estimate.amounts(groups)[group.name]).mean())
+        _log.debug(
+            "%s: size %.3g, explains %.3f of %.3f", group.name, size, max(gain, 0) ** 0.5, doubt
+        )
+        if gain < least**2 + chance or size < group.least:
+            groups = rest
+            estimate.settle(groups)
+    return groups
 
 
-def _has(faults: list[Fault], name: str) -> bool:
-    return any(fault.name == name for fault in faults)
+def _has(groups: list[Group], name: str) -> bool:
+    return any(group.name == name for group in groups)
 
 
-def _but(faults: list[Fault], fault: Fault) -> list[Fault]:
-    return [other for other in faults if other is not fault]
+def _but(groups: list[Group], group: Group) -> list[Group]:
+    return [other for other in groups if other is not group]
 
 
 def _absorbs(estimate: CoarseEstimate) -> bool:

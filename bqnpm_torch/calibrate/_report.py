@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bqnpm_torch._zernike import mode_names
-from bqnpm_torch.calibrate._faults import LIGHT
+from bqnpm_torch.calibrate._groups import OF_BACKGROUND
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.instrument._parameters import BACKGROUND
 
@@ -20,7 +20,7 @@ def frame_numbers(recording: Recording) -> np.ndarray:
 
 def describe(
     recording: Recording,
-    faults: Iterable[str],
+    groups: Iterable[str],
     precision: np.ndarray,
     left_out: dict[int, str],
     axis_px: float = 0.0,
@@ -32,8 +32,8 @@ def describe(
     unmasked = np.ones(stack.field.shape, bool) if stack.mask is None else stack.mask
     masked = 0 if recording.mask is None else np.count_nonzero(unmasked & ~recording.mask)
     # A background that was read off the frames' borders is corrected without being fitted.
-    background = zip(LIGHT, BACKGROUND, strict=True)
-    names = [*faults, *(fault for fault, name in background if microscope[name].any())]
+    background = zip(OF_BACKGROUND, BACKGROUND, strict=True)
+    names = [*groups, *(group for group, name in background if microscope[name].any())]
     report: dict[str, Any] = {
         "corrected": [name for name in dict.fromkeys(names) if name != "focus"],
         "left_out": sorted(reasons),

@@ -15,8 +15,8 @@ class Scope:
 
     Attributes:
         extent_m: Of the volume along each axis; ``may_widen`` if the sample needs more.
-        faults: The names of those to look for. ``frames`` stands for bad frames and hot pixels,
-            and ``spots`` for pixels that no volume explains.
+        groups: The names of the groups of parameters to fit. ``frames`` stands for bad frames and
+            hot pixels, and ``spots`` for pixels that no volume explains.
         absorbing: ``None`` lets the data decide.
         withheld: Places in the stack of views that must not shape the volume.
     """
@@ -24,13 +24,13 @@ class Scope:
     extent_m: np.ndarray
     may_widen: bool
     lowest_index: float
-    faults: Collection[str]
+    groups: Collection[str]
     absorbing: bool | None
     withheld: Sequence[int]
 
     def fits_pupil(self, recording: Recording) -> bool:
         """That takes whole fields and, as the search for spots does, a model of our own."""
-        return "spots" in self.faults and recording.microscope.optics.detector.refocuses
+        return "spots" in self.groups and recording.microscope.optics.detector.refocuses
 
-    def without(self, faults: Collection[str]) -> Self:
-        return replace(self, faults={*self.faults} - {*faults})
+    def without(self, groups: Collection[str]) -> Self:
+        return replace(self, groups={*self.groups} - {*groups})

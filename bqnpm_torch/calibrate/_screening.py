@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bqnpm_torch.calibrate import _frames
-from bqnpm_torch.calibrate._border import border_light, flattened, unbinned
+from bqnpm_torch.calibrate._border import border_background, flattened, unbinned
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.calibrate._scale import bin_images
 from bqnpm_torch.errors import InputError
@@ -42,7 +42,7 @@ def screened(recording: Recording, cleans: bool) -> Screened:
         dark = _frames.dark_frames(recording.stack.field)[recording.views]
         recording = without_hot_pixels(leave_out(recording, dark, "dark", left_out))
     logs, binning = binned_logs(recording)
-    at_border = border_light(logs, recording.axes)
+    at_border = border_background(logs, recording.axes)
     plane, flat, filled = flattened(recording, logs, binning, at_border)
     if cleans and (empty := _frames.empty_frames(flat)).any():
         recording = leave_out(recording, empty, "empty", left_out)

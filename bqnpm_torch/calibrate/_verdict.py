@@ -9,7 +9,7 @@ import torch
 
 from bqnpm_torch.calibrate._border import covered
 from bqnpm_torch.calibrate._estimate import CoarseEstimate
-from bqnpm_torch.calibrate._faults import LIGHT, possible_faults
+from bqnpm_torch.calibrate._groups import OF_BACKGROUND, parameter_groups
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.calibrate._refinement import first_estimate
 from bqnpm_torch.calibrate._scope import Scope
@@ -33,8 +33,8 @@ def likeliest_cause(recording: Recording, scope: Scope, angle_scale: float) -> s
     """Return a sentence on the mistake whose mending fits far better, if there is one."""
     kept = recording.microscope.values([*BACKGROUND, "pupil"])
     plain = recording.but(values=kept).only(recording.spread(_MOST_VIEWS))
-    faults = {*scope.faults} - {*LIGHT, "angles", "illumination", "cone"}
-    scope = dataclasses.replace(scope, faults=faults, withheld=())
+    groups = {*scope.groups} - {*OF_BACKGROUND, "angles", "illumination", "cone"}
+    scope = dataclasses.replace(scope, groups=groups, withheld=())
     touches = covered(plain.logs(False)[0].imag)
 
     def begun(tried: Recording, scope: Scope = scope) -> CoarseEstimate:
@@ -46,7 +46,7 @@ def likeliest_cause(recording: Recording, scope: Scope, angle_scale: float) -> s
         if scope.absorbing:
             estimate.restart(estimate.x + 0j)
         for _ in range(2):
-            estimate.fit(possible_faults(estimate.recording, faults), 3, 4)
+            estimate.fit(parameter_groups(estimate.recording, groups), 3, 4)
         return estimate.misfit
 
     stated = begun(plain)

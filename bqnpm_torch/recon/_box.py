@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from bqnpm_torch.calibrate._estimate import CoarseEstimate
-from bqnpm_torch.calibrate._faults import possible_faults
+from bqnpm_torch.calibrate._groups import parameter_groups
 from bqnpm_torch.calibrate._instrument import Calibration
 from bqnpm_torch.calibrate._scale import coarse_grid, support
 from bqnpm_torch.physics import Grid
@@ -42,9 +42,9 @@ def boxed(found: Calibration, layout: Layout) -> State:
     estimate.misfit = rough.misfit
     estimate.fit([], 1, 20)
     estimate.correct_model()
-    names = [fault.name for fault in found.faults]
-    estimate.fit(faults := possible_faults(estimate.recording, names, sharp=True), 3, 10)
-    axis_px = float(estimate.amounts(faults).get("axis", [0])[0])
+    names = [group.name for group in found.groups]
+    estimate.fit(groups := parameter_groups(estimate.recording, names, sharp=True), 3, 10)
+    axis_px = float(estimate.amounts(groups).get("axis", [0])[0])
     estimate.fit([], 2, 25)
     state = State.of(dataclasses.replace(found, estimate=estimate), axis_px)
     state = state.but(excess=estimate.excess())

@@ -121,7 +121,7 @@ def _from_version_1(stages: Stages, run: RunState, x: Tensor, known: Known) -> t
     stated |= {"the stated focus": recording.stack.focus_m, "the precision": str(recording.dtype)}
     check_same({key: known.pop(key) for key in stated if key in known}, stated)
 
-    refocuses = recording.microscope.rotates and "focus" in cost.scope.faults
+    refocuses = recording.microscope.rotates and "focus" in cost.scope.groups
     if "focus_m" in run.notes:
         recording = recording.focused(run.notes["focus_m"])
     elif refocuses:
@@ -149,7 +149,7 @@ def _from_version_1(stages: Stages, run: RunState, x: Tensor, known: Known) -> t
         known["the model"] = "LippmannSchwinger"
 
     if run.stage and refocuses:  # The notes hold only the focus that the stage began with.
-        only = dataclasses.replace(cost, scope=dataclasses.replace(cost.scope, faults={"focus"}))
+        only = dataclasses.replace(cost, scope=dataclasses.replace(cost.scope, groups={"focus"}))
         state = state.but(recording=revised(only, state).recording)
     weight = (known.get("the prior's weight") or 0.0) / cost.weight(state.but(weight=1.0), misfit)
     return state.but(weight=weight, revisions=max(0, run.stage - 1)), known

@@ -126,7 +126,7 @@ class Cost:
         edge = from_edge(state.recording)
         free = (edge & (edge[state.views].mean() < 0.5)) | (not state.volume.is_complex())
         free[list(self.scope.withheld)] = True
-        return free & bool(self.scope.faults)
+        return free & bool(self.scope.groups)
 
 
 def _above(lowest: float, x: Tensor) -> Box:

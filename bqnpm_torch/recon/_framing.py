@@ -15,8 +15,8 @@ from bqnpm_torch.recon._linear import _WEAKEST, LinearModel
 
 # In metres: a span whose slices are as thick as the optics allow.
 _DEEP = 0.0, 1.0
-# The rim on either side is at most this share of the frame.
-_WIDEST_RIM = 1 / 6
+# The margin on either side is at most this share of the frame.
+_WIDEST_MARGIN = 1 / 6
 # A part of the volume with less than this share of its norm holds none of the sample.
 _HELD = 0.3
 
@@ -41,14 +41,14 @@ def in_step(
 
 
 class CutModel(LinearModel):
-    """For a sample that the frame cuts. It judges a fit without the frame's rim.
+    """For a sample that the frame cuts. It judges a fit without the frame's margin.
 
-    The rim also shows what lies beyond the frame, which the volume only guesses. Its residual would
+    The margin also shows what lies beyond the frame, which the volume only guesses. Its residual would
     pass for noise, or for a sample that scatters too strongly.
     """
 
     def inner_voxels(self, x: Tensor) -> list[int] | None:
-        """Return the width of the volume within the rim, unless all of the sample lies in that."""
+        """Return the width of the volume within the margin, unless all of the sample lies in that."""
         voxel_px = self.level.grid.voxel_size_m / self.camera.pixel_size_m
         inner = [math.ceil(n / voxel_px) for n in self._inner_pixels()]
         return inner if crop(x, inner).norm() > _HELD * x.norm() else None
@@ -59,7 +59,7 @@ class CutModel(LinearModel):
 
     def _inner_pixels(self) -> list[int]:
         sizes = zip(self.recording.pixels, self.camera.image_shape, strict=True)
-        return [n - 2 * min((period - n) // 2, int(_WIDEST_RIM * n)) for n, period in sizes]
+        return [n - 2 * min((period - n) // 2, int(_WIDEST_MARGIN * n)) for n, period in sizes]
 
     def _in_pupil(self, data: Tensor, views: Tensor) -> Tensor:
         inner, focus_m = self._inner_pixels(), self._window.focus_m

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bqnpm_torch.calibrate._faults import LIGHT
+from bqnpm_torch.calibrate._groups import OF_BACKGROUND
 from bqnpm_torch.data import FieldStack
 from bqnpm_torch.recon._mass import weigh
 from bqnpm_torch.run._result import Result
@@ -83,7 +83,7 @@ def _with_background(reference: Result, background: dict[str, list[Any]]) -> dic
     per_view = found["per_view"] | {
         name: np.array(v)[used].tolist() for name, v in background.items()
     }
-    corrected = list(dict.fromkeys([*found["corrected"], *LIGHT]))
+    corrected = list(dict.fromkeys([*found["corrected"], *OF_BACKGROUND]))
     return found | {"corrected": corrected, "per_view": per_view}
 
 

@@ -86,7 +86,7 @@ def sharper_still(cost: Cost, state: State) -> State:
 
 def calibrated(cost: Cost, state: State, early: bool) -> State:
     """Fit the pupil and the LEDs to the volume. If ``early``, another chance will come."""
-    if not cost.scope.faults:
+    if not cost.scope.groups:
         return state
     before = state.recording.microscope["pupil"]
     # In 2D the images can only refine an aberration that the volume's sharpness has shown.

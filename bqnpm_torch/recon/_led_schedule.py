@@ -61,13 +61,13 @@ def check_intensities(stack: FieldStack, settings: Settings) -> None:
 def led_schedule(stated: Recording, cost: Cost) -> Schedule:
     """Short stages on coarse voxels tell whether the sample absorbs, and calibrate the LEDs."""
     scope, settings, optics = cost.scope, cost.settings, stated.microscope.optics
-    recording, lit, dim = first_look(stated, scope.withheld, bool(scope.faults))
+    recording, lit, dim = first_look(stated, scope.withheld, bool(scope.groups))
     if not len(fitted := np.setdiff1d(np.flatnonzero(lit), scope.withheld)):
         raise InputError(f"no LED that is fitted lights the pupil of na={optics.na:g}; check both")
     ours = cost.layout.thick and settings.model.name in ("auto", "multislice")
     coarse, last = levels(optics, cost.layout.grid, cost.layout.z_range_m, ours)
     used, precision = recording.only(fitted), lit.astype(float)
-    precision[fitted] = first_precisions(used) if scope.faults else 1.0
+    precision[fitted] = first_precisions(used) if scope.groups else 1.0
     dtype = settings.dtype if scope.absorbing is False else settings.dtype.to_complex()
     first = State(
         recording=recording,
@@ -115,7 +115,7 @@ def _rounds(cost: Cost, n_views: int, affordable: int, coarse: Level, fine: Leve
         rounds += [Round(BRIEF, [late, to_coarse], level=coarse, solves=True)]
         return [*rounds, Round(affordable, [to_fine, reweighted], level=fine, solves=True)]
     rounds += [trial._replace(revisions=[early, to_coarse])]
-    if cost.scope.faults and fine.grid.ndim == 2:
+    if cost.scope.groups and fine.grid.ndim == 2:
         sharpened = trial._replace(passes=2 * passes, revisions=[to_coarse])
         rounds += [sharpened._replace(rival=sharper, share=_ABERRATED)]
         rounds += [sharpened._replace(rival=sharper_still)]

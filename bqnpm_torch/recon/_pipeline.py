@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bqnpm_torch.calibrate._border import border_light
+from bqnpm_torch.calibrate._border import border_background
 from bqnpm_torch.calibrate._estimate import CoarseEstimate
 from bqnpm_torch.calibrate._instrument import calibrate
 from bqnpm_torch.calibrate._recording import Recording
@@ -29,7 +29,7 @@ from bqnpm_torch.recon.settings import Settings
 def preview(recording: Recording, scope: Scope) -> Tensor:
     """Return a rough volume from a few views, with only their borders calibrated."""
     few, ndim = recording.only(recording.spread(12)), len(scope.extent_m)
-    few = few.plus(border_light(few.logs(False)[0], few.axes))
+    few = few.plus(border_background(few.logs(False)[0], few.axes))
     grid = coarse_grid(few, scope.extent_m, scope.extent_m.max() / (48 if ndim == 2 else 28))
     estimate = CoarseEstimate(few, grid, scope.lowest_index, *np.ones((2, len(few.views))))
     estimate.fit([], 1, 12)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from bqnpm_torch.calibrate import _frames
-from bqnpm_torch.calibrate._border import border_light, covered, medium_light, unbinned
+from bqnpm_torch.calibrate._border import border_background, covered, medium_background, unbinned
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.calibrate._report import describe
 from bqnpm_torch.calibrate._scope import Scope
@@ -27,7 +27,10 @@ def baseline(state: State, posed: dict[str, Any]) -> Baseline:
         stated = True if recording.stack.mask is None else recording.stack.mask.any(0)
         dust = np.flatnonzero(~valid.any(0) & stated).tolist()
     logs, binning = binned_logs(recording)
-    readings = {"border": border_light(logs, recording.axes), "medium": medium_light(logs)}
+    readings = {
+        "border": border_background(logs, recording.axes),
+        "medium": medium_background(logs),
+    }
     feigned = {
         way: planes
         and {name: values.tolist() for name, values in unbinned(planes, binning).items()}
@@ -44,7 +47,7 @@ def recalibrated(stated: Recording, scope: Scope, earlier: Earlier) -> State | s
     values, was = earlier.parameters, earlier.baseline
     corrected = [name for name in BACKGROUND if values[name].any()]
     recording = stated.but(values=values | dict.fromkeys(BACKGROUND, 0.0))
-    cleans = "frames" in scope.faults
+    cleans = "frames" in scope.groups
     if earlier.binding:
         recording = without_hot_pixels(recording) if cleans else recording
         return _state(recording.only(np.array(was.views)), earlier, {})
@@ -55,12 +58,12 @@ def recalibrated(stated: Recording, scope: Scope, earlier: Earlier) -> State | s
     recording, left_out, logs, binning, *_, planes = screened(recording, cleans)
     if recording.views.tolist() != was.views:
         return "other views are to be left out"
-    if "offsets" not in scope.faults:
+    if "offsets" not in scope.groups:
         return _state(recording, earlier, left_out)
 
     flat = logs - recording.plus(planes).microscope.background(binning)
     feigned, is_sure = was.feigned["border"], not covered(flat.imag)
-    if not is_sure and was.feigned.get("medium") and (bare := medium_light(logs)):
+    if not is_sure and was.feigned.get("medium") and (bare := medium_background(logs)):
         planes, feigned, is_sure = unbinned(bare, binning), was.feigned["medium"], True
     planes = {name: array - feigned[name] for name, array in planes.items()}
     if corrected and not is_sure:

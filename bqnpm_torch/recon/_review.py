@@ -207,7 +207,7 @@ def too_deep(state: State, x: Tensor, grid: Grid) -> list[str]:
 def _other_causes(state: State, cost: Cost) -> str:
     if (origin := state.recording.stack.origin) and origin.damaged:
         return "first mend what was said of the frames"
-    if "offsets" not in cost.scope.faults:
+    if "offsets" not in cost.scope.groups:
         return "try calibrate=true"
     if cost.settings.model.name in ("born", "rytov", "multislice"):
         return f"the sample may scatter too strongly for model={state.model}: try model=auto"

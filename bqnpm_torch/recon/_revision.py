@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bqnpm_torch.calibrate._border import matched_light
-from bqnpm_torch.calibrate._faults import LIGHT
+from bqnpm_torch.calibrate._border import matched_background
 from bqnpm_torch.calibrate._focus import refocus
+from bqnpm_torch.calibrate._groups import OF_BACKGROUND
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.calibrate._report import curves
 from bqnpm_torch.calibrate._weight import in_pupil, shrinking_weight
@@ -30,16 +30,16 @@ def revised(cost: Cost, state: State) -> State:
     recording, fitted = state.recording, np.setdiff1d(state.views, scope.withheld)
     chosen = fitted[recording.only(fitted).spread(_SAMPLE_VIEWS)]
     predicted, views = misfit._predict(x, chosen.tolist()), torch.as_tensor(chosen, device=x.device)
-    if "focus" in scope.faults and recording.microscope.rotates:
+    if "focus" in scope.groups and recording.microscope.rotates:
         recording = recording.plus({"focus": refocus(misfit, window, predicted, views)})
     left = in_pupil(window.camera, misfit._relative_residual(predicted, views), views)
-    lit = "offsets" in scope.faults and not _predicts_logs(misfit.model)
-    if lit and (share := _relit(recording, chosen, window, predicted)[1]) < _BETTER:
+    matches = "offsets" in scope.groups and not _predicts_logs(misfit.model)
+    if matches and (share := _matched(recording, chosen, window, predicted)[1]) < _BETTER:
         used = np.array(state.views)
-        recording, _ = _relit(recording, used, window, misfit._predict(x, state.views))
+        recording, _ = _matched(recording, used, window, misfit._predict(x, state.views))
         found, left = state.calibration, left * share
         per_view = found["per_view"] | curves(recording.only(used))
-        names = list(dict.fromkeys([*found["corrected"], *LIGHT]))
+        names = list(dict.fromkeys([*found["corrected"], *OF_BACKGROUND]))
         state = state.but(calibration=found | {"corrected": names, "per_view": per_view})
     weight = shrinking_weight(x, left)
     if not recording.microscope.rotates and state.level.period is not None:
@@ -47,7 +47,7 @@ def revised(cost: Cost, state: State) -> State:
     return state.but(recording=recording, misfit=left, weight=weight)
 
 
-def _relit(
+def _matched(
     recording: Recording, places: np.ndarray, window: Window, data: Tensor
 ) -> tuple[Recording, float]:
     """Match the light of some views to the model's, and return the share of misfit that is left."""
@@ -55,9 +55,9 @@ def _relit(
     predicted, fields = 1 + window(data, views).cpu().numpy(), few.fields()
     predicted = predicted / np.abs(predicted) if few.stack.phase_only else predicted
     changes = {}
-    for name, values in matched_light(fields, predicted, few.axes).items():
+    for name, values in matched_background(fields, predicted, few.axes).items():
         changes[name] = np.zeros_like(recording.microscope[name])
         changes[name][places] = values
-    relit = recording.plus(changes)
-    after, before = (np.linalg.norm(f - predicted) for f in (relit.only(places).fields(), fields))
-    return relit, float(after / (before or 1))
+    matched = recording.plus(changes)
+    after, before = (np.linalg.norm(f - predicted) for f in (matched.only(places).fields(), fields))
+    return matched, float(after / (before or 1))

@@ -111,7 +111,7 @@ class Stages:
             review=functools.partial(review, state, cost.scope, misfit, findings),
             stated={
                 "the stated directions": self.recording.stack.illumination,
-                "calibrate": "frames" in cost.scope.faults,
+                "calibrate": "frames" in cost.scope.groups,
             },
             notes={
                 "focus_m": state.recording.microscope.focus_m,

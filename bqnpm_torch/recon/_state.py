@@ -142,7 +142,7 @@ class State:
     @classmethod
     def of(cls, found: Calibration, axis_px: float = 0.0) -> Self:
         """Return a calibration's coarse volume. It has moved the axis by ``axis_px``."""
-        recording, names = found.estimate.recording, [fault.name for fault in found.faults]
+        recording, names = found.estimate.recording, [group.name for group in found.groups]
         used = found.precision[recording.views]
         return cls(
             recording=recording.on_all_views(),

@@ -57,7 +57,7 @@ def begin(
     if earlier is not None:
         known = _why_not(earlier, posed) or recalibrated(recording, scope, earlier)
         if isinstance(known, State):
-            fixed, start = dataclasses.replace(scope, faults=()), partial(_WarmStart, earlier)
+            fixed, start = dataclasses.replace(scope, groups=()), partial(_WarmStart, earlier)
             if recording.microscope.rotates:
                 # Its box hugs the sample, so that is found anew, from the calibrated views.
                 views = known.recording.only(np.array(known.views))
@@ -86,7 +86,7 @@ def _posed(recording: Recording, scope: Scope, layout: Layout) -> dict[str, Any]
         "the frame": f"{recording.pixels} {layout.grid.shape}",
         "the optics": " ".join(f"{v or 0:.4g}" for v in (*lengths, stack.medium_index, stack.na))
         + f" {stack.tilt_rad:.3f} {stack.phase_only} {microscope.across} {microscope.axis_px:g}",
-        "a setting": f"{sorted(scope.faults)} {scope.absorbing} {scope.lowest_index:g} "
+        "a setting": f"{sorted(scope.groups)} {scope.absorbing} {scope.lowest_index:g} "
         f"{scope.may_widen} {layout.z_range_m} {layout.seeks}",
     }
 

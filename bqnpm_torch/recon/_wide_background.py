@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from bqnpm_torch.calibrate._border import border_light, fit_plane, medium_light, unbinned
+from bqnpm_torch.calibrate._border import border_background, fit_plane, medium_background, unbinned
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.calibrate._report import curves
 from bqnpm_torch.calibrate._screening import binned_logs, matters
@@ -31,7 +31,7 @@ def without_background(stack: FieldStack) -> tuple[FieldStack, dict[str, list]]:
     """Divide each view by the plane that its bare medium shows, if that matters, and report it."""
     recording = Recording.of(stack, torch.float32, "cpu")
     logs, binning = binned_logs(recording, _SIDE)
-    planes = medium_light(logs) or border_light(logs, recording.axes)
+    planes = medium_background(logs) or border_background(logs, recording.axes)
     corrected = recording.plus(unbinned(planes, binning))
     if rest := _beside_the_sample(logs - corrected.microscope.background(binning), binning):
         corrected = corrected.plus(unbinned(rest, binning))

@@ -131,13 +131,13 @@ def measured_problem(
     recording = recording.but(along_x=along_x, axis_px=float(axis_offset_px or 0))
 
     # A user's module keeps its geometry, and a user's parts may expect a real volume on the grid.
-    faults = _OF_IMAGES | (set() if isinstance(source, nn.Module) else _OF_GEOMETRY)
-    faults |= (
+    groups = _OF_IMAGES | (set() if isinstance(source, nn.Module) else _OF_GEOMETRY)
+    groups |= (
         {"spots"} if source in (None, *_MODELS) else set()
     )  # Only our own physics can judge them.
-    faults = (faults if calibrate else set()) | ({"focus"} if refine_focus and not leds else set())
+    groups = (groups if calibrate else set()) | ({"focus"} if refine_focus and not leds else set())
     if earlier and earlier.binding:
-        faults &= {"frames", "spots"}
+        groups &= {"frames", "spots"}
     prior = settings.make_prior(1.0)
     ours = source in (None, *_MODELS) and isinstance(prior, (*_PRIORS.values(), type(None)))
     absorbing = None if leds or (ours and not stack.phase_only) else False
@@ -145,7 +145,7 @@ def measured_problem(
         extent_m=np.multiply(grid.shape, grid.voxel_size_m),
         may_widen=ours and shape is None and not isinstance(prior, Wavelet),
         lowest_index=min_index or stack.medium_index,
-        faults=faults - (set() if axis_offset_px is None else {"axis"}),
+        groups=groups - (set() if axis_offset_px is None else {"axis"}),
         absorbing=absorbing if absorption == "auto" else bool(absorption),
         withheld=settings._withheld(len(stack.field)),
     )
@@ -179,7 +179,7 @@ def _rests_on(recording: Recording, cost: Cost) -> dict[str, Any]:
         "the images' shape": repr(recording.pixels),
         "the stated focus": float(recording.stack.focus_m),
         "the stated axis": repr((recording.microscope.across, recording.microscope.axis_px)),
-        "what is calibrated": ", ".join(sorted(cost.scope.faults)),
+        "what is calibrated": ", ".join(sorted(cost.scope.groups)),
         "the absorption": cost.scope.absorbing,
         "the model": cost.settings.model.name,
     }

@@ -7,11 +7,15 @@ import warnings
 import numpy as np
 import pytest
 import tifffile
+import torch
 
 from benchmarks.beads import Bead
 from benchmarks.instrument import faulty, spoiled
+from bqnpm_torch.calibrate._groups import LeastSquares, columns_of, parameter_groups, translations
+from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.errors import DataWarning, InputError
 from bqnpm_torch.recon import read_result, reconstruct
+from tests.recon.balls import Scene, quick
 
 _SPHERE = Bead(((0.7, 1.375), (1.5, 1.355)), (0.4, 0.2, 0.5), pixels=40, n_views=20)
 BEADS = {
@@ -217,3 +221,20 @@ def test_any_mix_of_faults_is_mended_or_warned_of(seed):
     result = run(faulty(BEADS[name], seed, span=rng.choice([1, 1, 1, -1]), **faults))
     if not any("left out" not in warning for warning in result.summary["warnings"]):
         assert_mended(name, result)
+
+
+def test_exact_fields_whose_shadow_leaves_the_frame_get_no_correction():
+    scene = Scene(scanned=True)
+    on, off = (quick(scene.stack(), calibrate=calibrate) for calibrate in (True, False))
+    assert on.summary["calibration"]["corrected"] == []
+    assert scene.error(on) < 1.03 * scene.error(off)
+
+
+@pytest.mark.parametrize("names", [("angles", "span"), ("jitter", "drift")])
+def test_no_two_groups_of_parameters_can_move_the_volume_together(names):
+    recording = Recording.of(BEADS["turn"].stack(), torch.float64, "cpu")
+    groups, count = parameter_groups(recording, names), len(recording.views)
+    motion = np.ones((count, 1)) if "span" in names else translations(recording)[0, :, :1]
+    # The data that such a motion would give are exact, so only a gauge can keep it out.
+    fit = LeastSquares(groups, columns_of(groups), np.full((count, 1, 1), 1e8))
+    assert np.linalg.norm(fit(1e8 * motion)[0] - motion) > 0.3 * np.linalg.norm(motion)

@@ -16,7 +16,7 @@ from benchmarks.scores import ORGANELLES, score
 from bqnpm_torch import InputError
 from bqnpm_torch.data import crop_pixels
 from bqnpm_torch.physics import Grid
-from bqnpm_torch.recon import _pipeline, _box, loop, measured_problem, reconstruct
+from bqnpm_torch.recon import _box, _pipeline, loop, measured_problem, reconstruct
 from bqnpm_torch.recon._level import Level, resample
 
 FIBRE = Bead(cone_deg=50)

@@ -85,3 +85,8 @@ def test_light_that_the_pupils_edge_cuts_off_is_no_absorption():
     edge = from_the_rim(_SPHERE.but(na=1.0, fine_edge=True), 0.997)
     result = reconstruct(edge.stack(), progress=False)
     assert result.extinction is None and edge.error(result) < 0.16
+
+
+def test_absorption_is_not_taken_for_spherical_aberration():
+    stack = faulty(_SPHERE.but(pixels=48, n_views=20), absorption=0.01)
+    assert reconstruct(stack, progress=False).summary["calibration"]["corrected"] == []

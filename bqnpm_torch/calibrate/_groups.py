@@ -1,4 +1,4 @@
-"""The ways in which an instrument errs, and their least-squares fit to a residual."""
+"""The instrument's parameters in groups, and their least-squares fit to a residual."""
 
 import math
 from collections.abc import Collection, Sequence
@@ -12,14 +12,14 @@ from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.instrument._parameters import BACKGROUND, Column
 from bqnpm_torch.physics import Grid
 
-#: The faults of the background: one for each of its parameters, in their order.
-LIGHT = tuple(f"{name}s" for name in BACKGROUND)
+#: The groups of the background: one for each of its parameters, in their order.
+OF_BACKGROUND = tuple(f"{name}s" for name in BACKGROUND)
 SHIFTS = ("jitter", "drift", "axis")
 
 
 @dataclass(frozen=True, eq=False)
-class Fault:
-    """One kind of error.
+class Group:
+    """Parameters that describe one kind of error, and are kept or dropped together.
 
     Attributes:
         columns: The entries of the microscope's parameters that it changes.
@@ -28,7 +28,7 @@ class Fault:
         pattern: ``(columns, views, amounts)``: what each amount does. Without one, every view has
             an amount of its own in every column.
         gauge: ``(columns, views, count)``: changes of those own amounts that are ruled out, as they
-            would only move or turn the volume, or belong to another fault.
+            would only move or turn the volume, or belong to another group.
     """
 
     name: str
@@ -44,9 +44,9 @@ class Fault:
         return sparse.csr_array(self.pattern.reshape(-1, self.pattern.shape[-1]))
 
 
-def possible_faults(
+def parameter_groups(
     recording: Recording, names: Collection[str], sharp: bool = False
-) -> list[Fault]:
+) -> list[Group]:
     """Return those of ``names`` that such data can have, those that others can mimic first.
 
     Args:
@@ -58,7 +58,7 @@ def possible_faults(
     shifts, width = columns("shift"), max(recording.pixels)
     same, each, degree = np.ones((1, count, 1)), np.eye(len(axes))[:, None], math.radians(1)
     moves, time = translations(recording), recording.views / max(1, len(stack.field) - 1)
-    drift = Fault("drift", shifts, width / 16, 0.2, each * (time - 0.5)[:, None])
+    drift = Group("drift", shifts, width / 16, 0.2, each * (time - 0.5)[:, None])
     if stack.rotation_rad is not None:
         turned = np.unwrap(stack.rotation_rad)[recording.views] - stack.rotation_rad[0]
         turned = (turned / (np.ptp(turned) or 1.0)).reshape(1, -1, 1)
@@ -67,32 +67,32 @@ def possible_faults(
                 ..., [1 + i for i, axis in enumerate(axes) if axis != recording.microscope.across]
             ]
         aside = each[..., [axes.index(recording.microscope.across)]] * same
-        faults = [
-            Fault("angles", columns("angle"), 2 * degree, 0.75 * degree, gauge=same),
-            Fault("jitter", shifts, width / 32, gauge=np.concatenate([moves, aside], -1)),
+        groups = [
+            Group("angles", columns("angle"), 2 * degree, 0.75 * degree, gauge=same),
+            Group("jitter", shifts, width / 32, gauge=np.concatenate([moves, aside], -1)),
             drift,
-            Fault("span", columns("angle"), 10 * degree, degree, turned),
-            *[Fault("roll", columns("roll"), 3 * degree, 0.0, same)] * (len(axes) == 2),
-            Fault("axis", shifts, width / 8, 0.0, aside),
-            Fault("focus", columns("focus"), width * stack.pixel_size_m / 4, 0.0, same),
+            Group("span", columns("angle"), 10 * degree, degree, turned),
+            *[Group("roll", columns("roll"), 3 * degree, 0.0, same)] * (len(axes) == 2),
+            Group("axis", shifts, width / 8, 0.0, aside),
+            Group("focus", columns("focus"), width * stack.pixel_size_m / 4, 0.0, same),
         ]
     else:
         assert stack.illumination is not None
         beams = columns("beam")
         cone = stack.illumination[recording.views, 1:].T[..., None]
         common = np.concatenate([each * same, cone], -1)
-        faults = [
-            Fault("illumination", beams, 2 * degree, 0.6 * degree, gauge=common),
-            Fault("jitter", shifts, width / 32, gauge=moves),
+        groups = [
+            Group("illumination", beams, 2 * degree, 0.6 * degree, gauge=common),
+            Group("jitter", shifts, width / 32, gauge=moves),
             drift,
-            Fault("cone", beams, 0.05, 0.012, cone),
+            Group("cone", beams, 0.05, 0.012, cone),
         ]
-    faults += [
-        Fault("ramps", columns("ramp"), 3 / width),
-        Fault("offsets", columns("offset"), 3.0),
-        *[Fault("gains", columns("gain"), 1.0)] * (not stack.phase_only),
+    groups += [
+        Group("ramps", columns("ramp"), 3 / width),
+        Group("offsets", columns("offset"), 3.0),
+        *[Group("gains", columns("gain"), 1.0)] * (not stack.phase_only),
     ]
-    return [fault for fault in faults if fault.name in names]
+    return [group for group in groups if group.name in names]
 
 
 def translations(recording: Recording) -> np.ndarray:
@@ -113,21 +113,21 @@ class LeastSquares:
     """
 
     def __init__(
-        self, faults: Sequence[Fault], columns: Sequence[Column], gram: np.ndarray
+        self, groups: Sequence[Group], columns: Sequence[Column], gram: np.ndarray
     ) -> None:
-        self._faults, self._gram, count = faults, gram, len(gram)
+        self._groups, self._gram, count = groups, gram, len(gram)
         # Unknowns are in units of their sizes, and the entries of e run fastest.
         places = np.arange(count * len(columns)).reshape(count, -1).T
         scatter = sparse.eye_array(places.size, format="csc")
         effects, gauges = [sparse.csr_array((places.size, 1))], [sparse.csr_array((0, 1))]
-        for fault in faults:
-            rows = places[[columns.index(column) for column in fault.columns]].ravel()
-            effects.append(scatter[:, rows] @ fault.matrix(count) * fault.size)
+        for group in groups:
+            rows = places[[columns.index(column) for column in group.columns]].ravel()
+            effects.append(scatter[:, rows] @ group.matrix(count) * group.size)
             ruled_out = np.zeros((effects[-1].shape[1], 0))
-            if fault.gauge is not None and fault.gauge.size:
-                # It leaves other faults their patterns, or together they could move the volume.
-                others = [f.pattern for f in faults if f.columns == fault.columns]
-                taken = np.concatenate([fault.gauge, *(p for p in others if p is not None)], -1)
+            if group.gauge is not None and group.gauge.size:
+                # It leaves other groups their patterns, or together they could move the volume.
+                others = [f.pattern for f in groups if f.columns == group.columns]
+                taken = np.concatenate([group.gauge, *(p for p in others if p is not None)], -1)
                 basis, sizes, _ = np.linalg.svd(taken.reshape(len(rows), -1), False)
                 ruled_out = basis[:, sizes > 1e-3 * sizes[0]]
             gauges.append(sparse.csr_array(ruled_out.T))
@@ -152,8 +152,8 @@ class LeastSquares:
 
     def amounts(self, b: np.ndarray) -> dict[str, np.ndarray]:
         parts = np.split(self(b)[1], self._ends[:-1])[1:]
-        return {f.name: part * f.size for f, part in zip(self._faults, parts, strict=True)}
+        return {f.name: part * f.size for f, part in zip(self._groups, parts, strict=True)}
 
 
-def columns_of(faults: Sequence[Fault]) -> list[Column]:
-    return list(dict.fromkeys(column for fault in faults for column in fault.columns))
+def columns_of(groups: Sequence[Group]) -> list[Column]:
+    return list(dict.fromkeys(column for group in groups for column in group.columns))
