@@ -135,7 +135,7 @@ def _round(estimate: CoarseEstimate, groups: list[Group], scope: Scope) -> bool:
 
 
 def _significant(estimate: CoarseEstimate, groups: list[Group], share: float) -> list[Group]:
-    """Drop the groups that explain little, or less than a ``share`` of what is left beyond noise."""
+    """Drop the groups that explain little, or less than a ``share`` of the excess misfit."""
     count, doubt = len(estimate.recording.views), estimate.excess()
     noise = estimate.misfit**2 / estimate.count_data() * _BEYOND_NOISE
     tried = [group for group in groups if group.name != "focus"]

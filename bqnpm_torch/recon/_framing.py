@@ -43,12 +43,12 @@ def in_step(
 class CutModel(LinearModel):
     """For a sample that the frame cuts. It judges a fit without the frame's margin.
 
-    The margin also shows what lies beyond the frame, which the volume only guesses. Its residual would
-    pass for noise, or for a sample that scatters too strongly.
+    The margin also shows what lies beyond the frame, which the volume only guesses. Its residual
+    would pass for noise, or for a sample that scatters too strongly.
     """
 
     def inner_voxels(self, x: Tensor) -> list[int] | None:
-        """Return the width of the volume within the margin, unless all of the sample lies in that."""
+        """Return the width of the volume within the margin, unless that holds the sample."""
         voxel_px = self.level.grid.voxel_size_m / self.camera.pixel_size_m
         inner = [math.ceil(n / voxel_px) for n in self._inner_pixels()]
         return inner if crop(x, inner).norm() > _HELD * x.norm() else None

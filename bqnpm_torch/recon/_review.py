@@ -114,7 +114,10 @@ def field_findings(
         said.append(f"left out view {views}, counting from 0; check those frames and their angles")
     if status != "interrupted":
         unexplained = excess(level, noise_level)
-        said += (_cut_off if recording.microscope.rotates else too_deep)(state, x, grid)
+        if recording.microscope.rotates:
+            said += _cut_off(state, x, grid)
+        elif not state.guessed:  # A wrong background is a slab that fills all slices.
+            said += too_deep(state, x, grid)
         if state.guessed:
             said.append(
                 "the frames show no bare medium, so their background phase is a guess, and the "
