@@ -13,7 +13,7 @@ from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.physics._numerics.tensors import per_view
 from bqnpm_torch.recon._cost import Cost
 from bqnpm_torch.recon._level import Level, multislice
-from bqnpm_torch.recon._linear import LinearModel, levelled
+from bqnpm_torch.recon._linear import LinearModel, levelled, variation
 from bqnpm_torch.recon._state import State
 from bqnpm_torch.recon._weight import weight_for
 
@@ -23,8 +23,9 @@ _NOISE_VIEWS, _PUPIL_VIEWS = 8, 24
 _LEAST_ABERRATION = 0.05
 # A mask mixes the images' frequencies. Beyond this share of the pixels, that passes for aberration.
 _MOST_MASKED = 0.1
-# The prior's strength, as fields have one.
-_STRENGTH = 1.5
+# The prior's strength, as fields have one; and the share of the misfit by which it may shrink the
+# volume at most.
+_STRENGTH, _MOST_SHRINKAGE = 1.5, 0.35
 # Under a bound at the medium, so much of a slice is taken to be that.
 _MEDIUM_SHARE = 0.35
 
@@ -60,7 +61,9 @@ def _weighted(cost: Cost, state: State) -> State:
     energies = np.square(every.fields().real - 1).reshape(len(every.views), -1).sum(1)
     energy = float(np.mean(energies * state.precision[every.views])) or 1.0
     weight = weight_for(model, left._replace(noise=noise, energy=energy), _STRENGTH) / energy
-    return state.but(weight=weight, misfit=left.misfit, excess=left.excess)
+    # The prior's own bias is left too, and would feed on itself.
+    most = _MOST_SHRINKAGE * left.misfit / (float(variation(state.level, 1.0)(x)) or 1.0)
+    return state.but(weight=min(weight, most), misfit=left.misfit, excess=left.excess)
 
 
 def reweighted(cost: Cost, state: State) -> State:

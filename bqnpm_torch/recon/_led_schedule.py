@@ -104,11 +104,9 @@ def _rounds(cost: Cost, n_views: int, affordable: int, coarse: Level, fine: Leve
     early, late = (functools.partial(calibrated, early=when) for when in (True, False))
     ample = affordable >= _AMPLE_PASSES
     passes = _PASSES if ample else min(BRIEF, _TRIAL_VIEWS / n_views)
-    trial = Round(passes, level=coarse, solves=False)
-    # Without the broad phase, a bound keeps a clear sample from fitting, as if it absorbed.
-    rounds = [trial._replace(bounded=cost.scope.absorbing is not False)]
+    rounds = [trial := Round(passes, level=coarse, solves=False)]
     if cost.scope.absorbing is None:
-        rounds += [trial._replace(rival=clear, share=_CLEAR, bounded=False)]
+        rounds += [trial._replace(rival=clear, share=_CLEAR)]
     # A volume without a prior would mislead the calibration.
     rounds += [trial._replace(passes=math.ceil(passes), revisions=[to_coarse])]
     if not ample:

@@ -38,7 +38,6 @@ class Round(NamedTuple):
             below this ``share`` of that of the volume before.
         level: The stage's, if it is planned beforehand.
         if_rough: A state that is not rough gets the last round in place of this one.
-        bounded: Whether the lowest index holds.
         solves: Whether it steps under the Hessian model; ``None`` leaves that to :func:`pace`.
     """
 
@@ -48,7 +47,6 @@ class Round(NamedTuple):
     share: float = 1.0
     level: Level | None = None
     if_rough: bool = False
-    bounded: bool = True
     solves: bool | None = None
 
 
@@ -102,7 +100,7 @@ class Stages:
             misfit,
             box.project(state.volume),
             cost.weight(state, misfit) * self._thickness(state),
-            constraint=box if due.bounded else None,
+            constraint=box,
             views=state.views,
             withheld=[view for view in cost.scope.withheld if view in state.views],
             expand=functools.partial(cost.expanded, state),

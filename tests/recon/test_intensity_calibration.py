@@ -60,6 +60,15 @@ def test_a_phase_beyond_one_turn_is_found_but_not_vouched_for():
         assert "a strong phase" in said(result)
 
 
+def test_the_priors_own_bias_does_not_make_a_sound_fit_look_defeated():
+    result = run(intensities(rod := with_delay(ROD, 10)), final_passes=15)
+    assert contrast_error(rod, result) < 0.25 and "defeated" not in said(result)
+
+
+def test_a_clear_rod_under_beams_inside_the_pupil_does_not_pass_for_absorbing():
+    assert run(intensities(from_the_rim(ROD, 0.5)), final_passes=1).extinction is None
+
+
 def test_noise_does_not_hide_a_fit_that_a_strong_phase_has_defeated():
     rod = with_delay(ROD, 10.8, 2.1).but(noise=0.1)
     result = run(intensities(rod))
