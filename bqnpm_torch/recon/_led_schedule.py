@@ -39,7 +39,7 @@ _PASSES, _TRIAL_VIEWS = 4, 48
 # The sample is clear if it then leaves less than so many times the loss that absorption does.
 _CLEAR = 2.0
 # A first aberration must lower the cost to this share, as some pupil always sharpens a volume.
-_ABERRATED = 0.9
+_ABERRATED = 0.93
 # The last level's volumes that are alive at once, beyond what fields need and three per subset.
 _VOLUMES = 42
 
