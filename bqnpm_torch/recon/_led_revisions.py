@@ -83,8 +83,9 @@ def sharper(_: Cost, state: State) -> State:
 
 
 def sharper_still(cost: Cost, state: State) -> State:
-    """Go on only from an aberration that has earned its place."""
-    return sharper(cost, state) if state.recording.microscope["pupil"].any() else state
+    """Some pupil always sharpens a volume, so one that fits behind a perfect pupil is left so."""
+    doubted = state.rough or state.recording.microscope["pupil"].any()
+    return sharper(cost, state) if doubted else state
 
 
 def calibrated(cost: Cost, state: State, early: bool) -> State:
