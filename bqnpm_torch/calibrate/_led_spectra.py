@@ -14,7 +14,7 @@ from torch import Tensor
 from bqnpm_torch._zernike import modes
 from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.physics import Camera
-from bqnpm_torch.physics._numerics.tensors import cis, per_view
+from bqnpm_torch.physics._numerics.tensors import cis, outer, per_view
 
 _FREQUENCIES = 1024
 # A plane holds a part of the sample if the views agree on it by so many deviations of chance, and
@@ -74,11 +74,13 @@ def farthest_m(recording: Recording, z_m: np.ndarray) -> float:
     return float(np.abs(z_m[held]).max(initial=0))
 
 
-def pupil_step(recording: Recording, camera: Camera, waves: Tensor, x: Tensor) -> np.ndarray:
+def pupil_step(
+    recording: Recording, camera: Camera, waves: Tensor, x: Tensor
+) -> tuple[np.ndarray, Tensor]:
     """Return a Gauss-Newton step in the pupil's modes, less what a change of ``x`` would explain.
 
     An aberration has also displaced the volume. That is fitted with it, or the higher modes would
-    stand in for defocus and tilt.
+    stand in for defocus and tilt. So the volume is returned too, moved back.
 
     Args:
         waves: The camera's data of ``x`` in all views of the recording.
@@ -108,4 +110,14 @@ def pupil_step(recording: Recording, camera: Camera, waves: Tensor, x: Tensor) -
     slopes, normal, n = products[0, 1:], products[1:, 1:], x.ndim
     step = np.linalg.lstsq(normal, slopes, rcond=1e-5)[0]
     gain = step @ slopes - np.linalg.lstsq(normal[:n, :n], slopes[:n], rcond=1e-5)[0] @ slopes[:n]
-    return step[n:] * (gain > _WORTHWHILE * products[0, 0])
+    if not gain > _WORTHWHILE * products[0, 0]:
+        return np.zeros(len(step) - n), x
+    return step[n:], _moved(x, step[:n] / [camera.grid.aspect, *[1] * (n - 1)])
+
+
+def _moved(x: Tensor, voxels: np.ndarray) -> Tensor:
+    axes = zip(x.shape, voxels.tolist(), strict=True)
+    like = x.real
+    turns = [torch.fft.fftfreq(n, dtype=like.dtype, device=like.device) * by for n, by in axes]
+    moved = torch.fft.ifftn(torch.fft.fftn(x) * outer([cis(-2 * math.pi * t) for t in turns]))
+    return moved if x.is_complex() else moved.real.contiguous()

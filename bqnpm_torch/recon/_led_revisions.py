@@ -116,12 +116,13 @@ def _with_leds(cost: Cost, state: State, early: bool) -> State:
 
 
 def _with_pupil(cost: Cost, state: State) -> State:
+    """Fit the pupil to the volume, and move that back to where it belongs."""
     few = cost.fitted(state, _PUPIL_VIEWS).seen_from(state.level.centre_m)
     camera = few.microscope.camera(state.level.grid, state.level.period)
     views = torch.arange(len(few.views), device=few.device)
     waves = multislice(camera, state.level)(state.volume, views)
-    step = pupil_step(few, camera, waves, state.volume)
-    return state.but(recording=state.recording.plus({"pupil": step}))
+    step, x = pupil_step(few, camera, waves, state.volume)
+    return state.but(recording=state.recording.plus({"pupil": step}), volume=x)
 
 
 def _has_spectra(recording: Recording) -> bool:
