@@ -85,7 +85,7 @@ def parameter_groups(
             Group("illumination", beams, 2 * degree, 0.6 * degree, gauge=common),
             Group("jitter", shifts, width / 32, gauge=moves),
             drift,
-            Group("cone", beams, 0.05, 0.012, cone),
+            Group("cone", beams, 0.05, 0.015, cone),
         ]
     groups += [
         Group("ramps", columns("ramp"), 3 / width),

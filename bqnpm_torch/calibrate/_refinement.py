@@ -30,8 +30,9 @@ _WIDER = 1.5
 # noise would. Less costs the volume next to nothing, and may be the estimate's own error.
 _LEAST_FAULT, _BEYOND_NOISE = 0.01, 3.0
 # A volume stretched along z hides nearly all of an error in the cone's angle. So it needs to
-# explain little, and is believed only where the estimate fits well.
-_LEAST_CONE, _FIT_FOR_CONE = 0.003, 0.03
+# explain little, and is believed only where the estimate fits well, by the volume's dimensions. In
+# 2D the light that leaves the frame feigns such an error.
+_LEAST_CONE, _FIT_FOR_CONE = 0.003, {2: 0.03, 3: 0.08}
 # As shares of the contrast: the least extinction that is reconstructed, and that which is plain.
 _LEAST_ABSORPTION, _PLAIN_SHADOW = 0.015, 0.05
 #: A fit is clearly better than another if it leaves less than this share of its misfit.
@@ -102,7 +103,7 @@ def refine(estimate: CoarseEstimate, scope: Scope) -> list[Group]:
     for _ in range(_MOST_ROUNDS):
         if not _round(estimate, groups, scope):
             break
-    if len(groups) < len(every) and estimate.excess() < _FIT_FOR_CONE:
+    if len(groups) < len(every) and estimate.excess() < _FIT_FOR_CONE[estimate.x.ndim]:
         estimate.fit(groups := every, 4, 4)
     groups = _significant(estimate, groups, BETTER)  # Until they settle, they add to the misfit.
     if scope.absorbing is None and not _absorbs(estimate):
@@ -150,14 +151,14 @@ def _significant(estimate: CoarseEstimate, groups: list[Group], share: float) ->
         rest = _but(groups, group)
         least = max(share * doubt, LEAST_BACKGROUND if group.name == "offsets" else _LEAST_FAULT)
         if group.name == "cone":
-            least = _LEAST_CONE if doubt < _FIT_FOR_CONE else math.inf
+            least = _LEAST_CONE if doubt < _FIT_FOR_CONE[estimate.x.ndim] else math.inf
         chance = noise * (group.matrix(count).shape[1] + 3)
         gain = estimate.explained(groups) - estimate.explained(rest)
         size = math.sqrt(np.square(estimate.amounts(groups)[group.name]).mean())
         _log.debug(
             "%s: size %.3g, explains %.3f of %.3f", group.name, size, max(gain, 0) ** 0.5, doubt
         )
-        if gain < least**2 + chance or size < group.least:
+        if gain < least**2 + chance or size < share * group.least:
             groups = rest
             estimate.settle(groups)
     return groups

@@ -150,6 +150,14 @@ def test_the_medium_keeps_its_index_where_a_lower_one_is_allowed(index, centre):
     assert bead.error(result) < 0.2
 
 
+@pytest.mark.parametrize("scale", [0.95, 1.03])
+def test_a_wrong_cone_is_found_in_a_cell_with_fine_structure(scale):
+    _, stack, truth = small(floats=True)
+    result = run(stack, angle_scale=scale)
+    assert result.summary["calibration"]["corrected"] == ["cone"]
+    assert scores(result, truth)["error"] < 0.29
+
+
 def test_a_rotating_sample_has_no_coverslip():
     with pytest.raises(InputError, match="z_range_m is for"):
         measured_problem(Bead().stack(), z_range_m=[0, None])
