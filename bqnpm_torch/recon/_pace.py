@@ -40,7 +40,9 @@ def pace(state: State, lowest: float, passes: float | None, solves: bool | None)
         return _of_fields(state, lowest) | {"max_passes": BRIEF if hopeless else passes}
     # The Hessian model pays near the end. Far from it, the many plain steps of a pass go further.
     if solves is None:
-        solves = not (state.rough or state.strong)
+        # Without a bound at the medium, the solve's long steps let broad bands grow in 3D.
+        drifts = lowest < 0 and state.volume.ndim == 3
+        solves = not (state.rough or state.strong or drifts)
     choices: dict[str, Any] = {"slack": _SLACK_INTENSITIES, "solves": solves, "plain": not solves}
     choices["max_passes"] = min(passes or math.inf, _ROUGH_PASSES) if state.rough else passes
     if solves or state.volume.ndim == 2:

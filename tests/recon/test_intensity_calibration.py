@@ -75,6 +75,12 @@ def test_noise_does_not_hide_a_fit_that_a_strong_phase_has_defeated():
     assert contrast_error(rod, result) < 0.3 or "a strong phase" in said(result)
 
 
+def test_a_ball_that_is_less_dense_than_its_medium_grows_no_bands():
+    ball = BALL.but(layers=((1.5, 1.315),))
+    result = run(intensities(ball), min_index=1.31, final_passes=40)
+    assert contrast_error(ball, result) < 0.17 and said(result) == ""
+
+
 def test_weak_absorption_in_a_phase_sample_is_found():
     result = run(intensities(BALL.but(layers=((1.3, 1.35 + 0.008j),))), final_passes=1)
     assert 0.002 < result.extinction.max() < 0.016
