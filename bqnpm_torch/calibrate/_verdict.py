@@ -9,9 +9,10 @@ import torch
 
 from bqnpm_torch.calibrate._border import covered
 from bqnpm_torch.calibrate._estimate import CoarseEstimate
-from bqnpm_torch.calibrate._faults import LIGHT, possible_faults
-from bqnpm_torch.calibrate._instrument import Scope, first_estimate
+from bqnpm_torch.calibrate._groups import OF_BACKGROUND, parameter_groups
 from bqnpm_torch.calibrate._recording import Recording
+from bqnpm_torch.calibrate._refinement import first_estimate
+from bqnpm_torch.calibrate._scope import Scope
 from bqnpm_torch.instrument._parameters import BACKGROUND
 
 _MOST_VIEWS = 30
@@ -32,8 +33,8 @@ def likeliest_cause(recording: Recording, scope: Scope, angle_scale: float) -> s
     """Return a sentence on the mistake whose mending fits far better, if there is one."""
     kept = recording.microscope.values([*BACKGROUND, "pupil"])
     plain = recording.but(values=kept).only(recording.spread(_MOST_VIEWS))
-    faults = {*scope.faults} - {*LIGHT, "angles", "illumination", "cone"}
-    scope = dataclasses.replace(scope, faults=faults, withheld=())
+    groups = {*scope.groups} - {*OF_BACKGROUND, "angles", "illumination", "cone"}
+    scope = dataclasses.replace(scope, groups=groups, withheld=())
     touches = covered(plain.logs(False)[0].imag)
 
     def begun(tried: Recording, scope: Scope = scope) -> CoarseEstimate:
@@ -45,13 +46,15 @@ def likeliest_cause(recording: Recording, scope: Scope, angle_scale: float) -> s
         if scope.absorbing:
             estimate.restart(estimate.x + 0j)
         for _ in range(2):
-            estimate.fit(possible_faults(estimate.recording, faults), 3, 4)
+            estimate.fit(parameter_groups(estimate.recording, groups), 3, 4)
         return estimate.misfit
 
     stated = begun(plain)
     hopeless = _HOPELESS * stated.misfit
     before, unexplained = misfit(stated), stated.excess()
-    mendings = _mendings(plain, scope, angle_scale)
+    mendings = [*_mendings(plain, scope, angle_scale)]
+    if (pupil := plain.microscope["pupil"]).any():  # It may only have stood in for the mistake.
+        mendings += _mendings(plain.behind(0 * pupil), scope, angle_scale)
     trials = [(misfit(begun(other), hopeless), text) for other, text in mendings]
     if (lowest := round(_LESS_DENSE * scope.lowest_index, 2)) < scope.lowest_index:
         freed = begun(plain, dataclasses.replace(scope, lowest_index=lowest))

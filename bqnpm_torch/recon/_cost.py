@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bqnpm_torch.calibrate._instrument import Scope
 from bqnpm_torch.calibrate._leds import from_edge
 from bqnpm_torch.calibrate._recording import Recording
+from bqnpm_torch.calibrate._scope import Scope
 from bqnpm_torch.errors import ConvergenceWarning, InputError
 from bqnpm_torch.losses import Misfit
 from bqnpm_torch.losses._relit import RelitMisfit, amplitude
@@ -126,7 +126,7 @@ class Cost:
         edge = from_edge(state.recording)
         free = (edge & (edge[state.views].mean() < 0.5)) | (not state.volume.is_complex())
         free[list(self.scope.withheld)] = True
-        return free & bool(self.scope.faults)
+        return free & bool(self.scope.groups)
 
 
 def _above(lowest: float, x: Tensor) -> Box:
