@@ -28,7 +28,7 @@ _COARSE_VOXELS = {2: 72**2, 3: 32**3}
 _WIDER = 1.5
 # A group is corrected if it explains this share of the data's norm, beyond so many times what
 # noise would. Less costs the volume next to nothing, and may be the estimate's own error.
-_LEAST_FAULT, _BEYOND_NOISE = 0.01, 3.0
+_LEAST_GROUP, _BEYOND_NOISE = 0.01, 3.0
 # A volume stretched along z hides nearly all of an error in the cone's angle. So it needs to
 # explain little, and is believed only where the estimate fits well, by the volume's dimensions. In
 # 2D the light that leaves the frame feigns such an error.
@@ -105,14 +105,18 @@ def refine(estimate: CoarseEstimate, scope: Scope) -> list[Group]:
             break
     if len(groups) < len(every) and estimate.excess() < _FIT_FOR_CONE[estimate.x.ndim]:
         estimate.fit(groups := every, 4, 4)
+    every, doubt = groups, estimate.excess()
     groups = _significant(estimate, groups, BETTER)  # Until they settle, they add to the misfit.
     if scope.absorbing is None and not _absorbs(estimate):
         estimate.restart(estimate.x.real.contiguous())
     # The extinction can stand in for the focus, which otherwise settles at once.
     while any(group.name != "focus" or estimate.x.is_complex() for group in groups):
         _settle(estimate, groups, scope)
-        tried, groups = groups, _significant(estimate, groups, 1.0)
-        if groups == tried:
+        settled = groups
+        if _LEAST_GROUP + estimate.excess() < BETTER * doubt:  # It may have hidden a true group.
+            estimate.fit(groups := every, 4, 4)
+            doubt = estimate.excess()
+        if (groups := _significant(estimate, groups, 1.0)) == settled:
             break
     return groups
 
@@ -149,7 +153,7 @@ def _significant(estimate: CoarseEstimate, groups: list[Group], share: float) ->
         if group.name == "axis" and _has(groups, "jitter"):  # It is the jitter's mean.
             continue
         rest = _but(groups, group)
-        least = max(share * doubt, LEAST_BACKGROUND if group.name == "offsets" else _LEAST_FAULT)
+        least = max(share * doubt, LEAST_BACKGROUND if group.name == "offsets" else _LEAST_GROUP)
         if group.name == "cone":
             least = _LEAST_CONE if doubt < _FIT_FOR_CONE[estimate.x.ndim] else math.inf
         chance = noise * (group.matrix(count).shape[1] + 3)
