@@ -33,7 +33,7 @@ _MARGIN = 2
 # Multiple scattering that changes the data by more than this share is no small correction.
 _MOST_DEFECT = 0.5
 # Voxels times views.
-_CHEAP_SWEEPS, _FEW_VIEWS = 2e6, 4
+_CHEAP, _FEW_VIEWS = 2e6, 4
 
 
 class CoarseEstimate:
@@ -130,7 +130,7 @@ class CoarseEstimate:
         window = self._window(recording.microscope, camera)
         measured = dataclasses.replace(window, focus_m=recording.microscope.focus_m)
         # A few views first, where all would take long: the correction may not matter.
-        large = self.x.numel() * camera.n_views > _CHEAP_SWEEPS
+        large = self.x.numel() * camera.n_views > _CHEAP
         for count in [_FEW_VIEWS] * large + [camera.n_views]:
             views = torch.as_tensor(recording.spread(count), device=camera.device)
             linear = window(self._rytov(camera)(self.x, views), views)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from bqnpm_torch.instrument._aberration import Aberration
 from bqnpm_torch.instrument._optics import Optics
 from bqnpm_torch.instrument._parameters import PARAMETERS, Column, Values
-from bqnpm_torch.losses._rim import RINGING, RimWindow
+from bqnpm_torch.losses._pupil_edge import RINGING, EdgeWindow
 from bqnpm_torch.losses._window import Window
 from bqnpm_torch.physics import Camera, Grid, MultiSlice, RotatingSample, ScannedIllumination
 from bqnpm_torch.physics._numerics.tensors import next_fast_len
@@ -222,7 +222,7 @@ class Microscope(nn.Module):
         shape, na = self.binned(binning), self.optics.sine * self.optics.medium_index
         window = Window(camera, shape, plane_m, shifts)
         if self.optics.at_edge and not math.isclose(camera.na, na):
-            window = RimWindow(camera, shape, plane_m, shifts, na)
+            window = EdgeWindow(camera, shape, plane_m, shifts, na)
         window.aberration = self.aberration() if self["pupil"].any() else None
         return window
 

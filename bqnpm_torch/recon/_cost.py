@@ -13,7 +13,7 @@ from bqnpm_torch.calibrate._recording import Recording
 from bqnpm_torch.calibrate._scope import Scope
 from bqnpm_torch.errors import ConvergenceWarning, InputError
 from bqnpm_torch.losses import Misfit
-from bqnpm_torch.losses._relit import RelitMisfit, amplitude
+from bqnpm_torch.losses._gain_corrected import GainCorrectedMisfit, amplitude
 from bqnpm_torch.physics import Camera
 from bqnpm_torch.physics.model import _acquisition_of, _predicts_logs
 from bqnpm_torch.prox import Box
@@ -50,7 +50,7 @@ class Cost:
         level, settings = state.level, self.settings
         recording = self.fitted(state, sample) if sample else state.recording
         recording = recording.seen_from(level.centre_m)
-        microscope, relit = recording.microscope, recording.stack.intensity is not None
+        microscope, intensities = recording.microscope, recording.stack.intensity is not None
         wide = microscope.optics.at_edge and not hasattr(settings.model, "source")
         camera = microscope.camera(level.grid, level.period, wide=wide and state.model != "rytov")
         model = self.model(state, camera)
@@ -58,20 +58,20 @@ class Cost:
             images, plane_m = recording.logs()
         else:
             images, plane_m = recording.fields() - 1, microscope.focus_m
-        if relit:  # A dark field may hold anything.
+        if intensities:  # A dark field may hold anything.
             images[~np.isin(recording.views, state.views)] = 0
         loss = settings._make_loss(microscope.optics.detector.loss)
         shifts, precision = microscope.shifts_px(), torch.tensor(state.precision[recording.views])
         if shifts is not None and not isinstance(_acquisition_of(model), Camera):
             raise InputError("the frames are displaced, which needs a model that holds its camera")
-        kind = RelitMisfit if relit else Misfit
+        kind = GainCorrectedMisfit if intensities else Misfit
         misfit = make_misfit(
             model, camera, images, recording.valid, loss, plane_m, shifts, precision, kind
         )
         # Logarithms are taken of fields that are already rid of the aberration.
-        if relit or ((wide or microscope["pupil"].any()) and not logs):
+        if intensities or ((wide or microscope["pupil"].any()) and not logs):
             misfit.window = microscope.window(camera, plane_m)
-        if isinstance(misfit, RelitMisfit):
+        if isinstance(misfit, GainCorrectedMisfit):
             fitted = np.isin(recording.views, self.fitted(state).views)
             misfit.relight(self._of_unknown_brightness(state)[recording.views], fitted)
         return misfit
@@ -122,7 +122,7 @@ class Cost:
         return model.build(camera)
 
     def _of_unknown_brightness(self, state: State) -> np.ndarray:
-        """Mark the images whose brightness is fitted with the volume; see ``RelitMisfit``."""
+        """Mark the images whose brightness is fitted with the volume; see ``GainCorrectedMisfit``."""
         edge = from_edge(state.recording)
         free = (edge & (edge[state.views].mean() < 0.5)) | (not state.volume.is_complex())
         free[list(self.scope.withheld)] = True

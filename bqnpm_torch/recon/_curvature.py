@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from bqnpm_torch.losses import AmplitudeLoss, FieldLoss, Misfit, PhaseLoss
-from bqnpm_torch.losses._relit import RelitMisfit
+from bqnpm_torch.losses._gain_corrected import GainCorrectedMisfit
 from bqnpm_torch.optim import Hessian, HessianModel
 from bqnpm_torch.physics import Camera
 from bqnpm_torch.physics._normal import BornNormal
@@ -32,7 +32,7 @@ def born_hessian(
     three overstate the curvature, which is safe.
     """
     camera = _acquisition_of(misfit.model)
-    amplitudes = isinstance(misfit, RelitMisfit) and type(misfit.loss) is AmplitudeLoss
+    amplitudes = isinstance(misfit, GainCorrectedMisfit) and type(misfit.loss) is AmplitudeLoss
     if not (
         isinstance(camera, Camera) and (amplitudes or type(misfit.loss) in (FieldLoss, PhaseLoss))
     ):

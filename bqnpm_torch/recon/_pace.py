@@ -15,7 +15,7 @@ _SLACK, _SLACK_ALL_ROUND = 10.0, 150.0
 _STEPS, _STEPS_ALL_ROUND = 128, 80
 # The widest gap between the directions of views from all sides.
 _WIDEST_GAP_RAD = math.radians(30)
-# A sweep in 2D is mostly Python's overhead, which the views of a subset share.
+# Propagation in 2D is mostly Python's overhead, which the views of a subset share.
 _SUBSETS_2D = 16
 # Under the model's own metric each pass leaves about a third of the way, with few subsets or many.
 _SLACK_SOLVED, _SUBSETS_SOLVED = 40.0, 5

@@ -19,7 +19,7 @@ _TAPER = 0.2
 
 
 @dataclass
-class RimWindow(Window):
+class EdgeWindow(Window):
     """Applies a pupil of ``na`` to the images of a camera with a slightly wider one.
 
     Under a beam near the pupil's edge, that edge cuts the sample's spectrum at its peak, and the

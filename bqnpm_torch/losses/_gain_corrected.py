@@ -17,7 +17,7 @@ from bqnpm_torch.physics.model import _predicts_logs
 _BATCH_VOXELS, _BATCH_VIEWS = 1 << 24, 6
 
 
-class RelitMisfit(Misfit):
+class GainCorrectedMisfit(Misfit):
     """Scales each predicted image by the factor that brings its amplitude nearest to the data.
 
     A brightness that is fixed beforehand is a little wrong, as the sample changes an image's mean.
