@@ -135,22 +135,19 @@ def pupil_change(
     y = rows.y * cis(phases @ known.float())
     found, cost = _descend(y, inverse, phases, slopes, known)
     wavelength_m = camera.wavelength_m / camera.medium_index
+    plain = known[: int(refocus)]
+    sharpest, perfect = _descend(y, inverse, phases[..., : len(plain)], slopes, plain)
     if refocus:
-        # Strong spherical aberration also fits with the other sign, at another focus. So the fit
-        # starts again from that side, and from the stated focus.
-        stated = known.clone()
-        stated[0] = -float(microscope["focus"]) / wavelength_m
-        starts = [2 * known - found, *[stated] * bool(microscope["focus"])]
-        others = (_descend(y, inverse, phases, slopes, start) for start in starts)
+        # Strong spherical aberration also fits with the other sign, on the other side of the focus
+        # that suits a perfect pupil. So the fit starts again from there, and from the stated focus.
+        middle, stated = known.clone(), known.clone()
+        middle[0], stated[0] = sharpest[0], -float(microscope["focus"]) / wavelength_m
+        others = (_descend(y, inverse, phases, slopes, x) for x in (2 * middle - found, stated))
         found, cost = min((found, cost), *others, key=lambda pair: pair[1])
     focus, pupil = found[: int(refocus)].numpy(), found[int(refocus) :].numpy() * sizes
     pupil[hidden] = 0
-    _log.debug("pupil: %s leaves %.0f", pupil.round(3), cost)
-    if np.linalg.norm(pupil) < _LEAST_RAD:
-        return cleared
-    perfect = _descend(y, inverse, phases[..., : int(refocus)], slopes, known[: int(refocus)])[1]
-    _log.debug("a perfect pupil leaves %.0f", perfect)
-    if perfect < (1 + _LEAST_GAIN) * cost + 3 * len(pupil):
+    _log.debug("pupil: %s leaves %.0f, and a perfect one %.0f", pupil.round(3), cost, perfect)
+    if np.linalg.norm(pupil) < _LEAST_RAD or perfect < (1 + _LEAST_GAIN) * cost + 3 * len(pupil):
         return cleared
     return {"pupil": pupil - before, "focus": focus.sum() * wavelength_m}
 

@@ -122,7 +122,7 @@ class Cost:
         return model.build(camera)
 
     def _of_unknown_brightness(self, state: State) -> np.ndarray:
-        """Mark the images whose brightness is fitted with the volume; see ``GainCorrectedMisfit``."""
+        """Mark the images whose brightness ``GainCorrectedMisfit`` fits with the volume."""
         edge = from_edge(state.recording)
         free = (edge & (edge[state.views].mean() < 0.5)) | (not state.volume.is_complex())
         free[list(self.scope.withheld)] = True
