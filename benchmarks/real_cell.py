@@ -11,7 +11,9 @@ saves its index. Unix only.
 import argparse
 import json
 import tempfile
+import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -66,11 +68,17 @@ def rows(case: str, arguments: argparse.Namespace, folder: Path) -> Iterator[lis
         if arguments.release and threads == 1:
             methods["release"] = arguments.release.resolve(), 1
         for method, (root, ranks) in methods.items():
-            run, output = ours(fields, threads, root=root, ranks=ranks)
+            output = Path(tempfile.mkdtemp(dir=folder))
+            with ThreadPoolExecutor() as pool:
+                ended = pool.submit(ours, fields, threads, root=root, ranks=ranks, output=output)
+                # A better picture replaces the first, so its file's date would be too late.
+                while not ((output / "preview.png").exists() or ended.done()):
+                    time.sleep(0.1)
+                shown, run = time.time(), ended.result()[0]
             summary = json.loads((output / "summary.json").read_text())
             yield [
                 *(case, threads, method, *figures(run, read_result(output).refractive_index)),
-                f"{(output / 'preview.png').stat().st_mtime - run.started:.1f}",
+                f"{shown - run.started:.1f}",
                 *(summary["models"][-1], f"{summary['view_gradients'] / len(stack.field):.0f}"),
                 len(summary["warnings"]),
             ]

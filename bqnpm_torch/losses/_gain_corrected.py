@@ -32,7 +32,7 @@ class GainCorrectedMisfit(Misfit):
 
     free: Tensor
 
-    def relight(self, free: np.ndarray, fitted: np.ndarray) -> None:
+    def fit_gains(self, free: np.ndarray, fitted: np.ndarray) -> None:
         """Take the marks of the views that are scaled, and of those that set the loss's size."""
         self.free = torch.tensor(free, device=self.data.device)
         size = 2 * self._empty[np.flatnonzero(fitted)].mean()

@@ -73,7 +73,7 @@ class Cost:
             misfit.window = microscope.window(camera, plane_m)
         if isinstance(misfit, GainCorrectedMisfit):
             fitted = np.isin(recording.views, self.fitted(state).views)
-            misfit.relight(self._of_unknown_brightness(state)[recording.views], fitted)
+            misfit.fit_gains(self._of_unknown_brightness(state)[recording.views], fitted)
         return misfit
 
     def amplitudes(self, state: State, recording: Recording) -> np.ndarray:

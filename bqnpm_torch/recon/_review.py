@@ -25,7 +25,7 @@ from bqnpm_torch.run._result import Comparison, Review
 
 # A misfit is looked into if it exceeds the noise by this share of the data.
 _SUSPECT = 0.025
-# It is also sought if the frames were shifted by so many pixels rms.
+# So are frames that had to be shifted by so many pixels rms.
 _SUSPECT_PX = 2.0
 # From this misfit on, noise can no longer be told from a failed fit.
 _HOPELESS = 0.35
