@@ -20,6 +20,7 @@ _SMALL = 1 << 15
 # From this many voxels on, a level has so many per wavelength in the medium, if that halves their
 # number. Light that goes forwards shows no detail that needs more than 2√2.
 _LARGE, _PER_WAVELENGTH = 1 << 18, 3.5
+_MOST_VIEWS = 48
 # A box holds all that exceeds this share of the typical contrast, and so many coarse voxels more.
 _FAINT, _MARGIN = 0.08, 2
 # An object apart from that counts from this share.
@@ -36,18 +37,24 @@ def boxed(found: Calibration, layout: Layout) -> State:
     grid = _level(rough, found, layout, 2 * _MARGIN)
     voxel_m = grid.voxel_size_m * (1 if math.prod(grid.shape) <= _SMALL else 2)
     middle = coarse_grid(rough.recording, np.multiply(grid.shape, grid.voxel_size_m), voxel_m)
-    precision, teaches = found.precision[rough.recording.views], rough.teaches.cpu().numpy()
-    estimate = CoarseEstimate(rough.recording, middle, scope.lowest_index, precision, teaches)
+    names = [group.name for group in found.groups]
+    # All views share the focus, so some are enough to fit that alone.
+    some = set(names) <= {"focus"} and math.prod(grid.shape) >= _LARGE
+    places = rough.recording.spread(_MOST_VIEWS if some else len(rough.recording.views))
+    seen, teaches = rough.recording.only(places), rough.teaches.cpu().numpy()[places]
+    precision = found.precision[seen.views]
+    estimate = CoarseEstimate(seen, middle, scope.lowest_index, precision, teaches)
     estimate.restart(resample(rough.x, Level(rough.grid), Level(middle)))
     estimate.misfit = rough.misfit
     estimate.fit([], 1, 20)
     estimate.correct_model()
-    names = [group.name for group in found.groups]
     estimate.fit(groups := parameter_groups(estimate.recording, names, sharp=True), 3, 10)
     axis_px = float(estimate.amounts(groups).get("axis", [0])[0])
     estimate.fit([], 2, 25)
-    state = State.of(dataclasses.replace(found, estimate=estimate), axis_px)
-    state = state.but(excess=estimate.excess())
+    excess = estimate.excess()
+    if some:
+        estimate.recording = rough.recording.focused(estimate.recording.microscope.focus_m)
+    state = State.of(dataclasses.replace(found, estimate=estimate), axis_px).but(excess=excess)
     # Rytov's own error then moves the focus by up to a wavelength.
     if state.rough and abs(state.recording.microscope["focus"]) < stack.wavelength_m:
         state = state.but(recording=state.recording.focused(stack.focus_m))
