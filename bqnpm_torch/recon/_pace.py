@@ -11,8 +11,8 @@ from bqnpm_torch.recon._state import State
 # Noise leaves a measured volume far less certain than the optimizer's default tolerance. Seen from
 # all sides, a pass leaves only a small part of its movement undone. A missing cone fills slowly.
 _SLACK, _SLACK_ALL_ROUND = 10.0, 150.0
-# Steps on the Hessian model per pass, where a gradient takes no solve.
-_STEPS, _STEPS_ALL_ROUND = 128, 80
+# Steps on the Hessian model per pass, where a gradient takes no solve; by the dimensions.
+_STEPS, _STEPS_ALL_ROUND = 128, {2: 80, 3: 48}
 # The widest gap between the directions of views from all sides.
 _WIDEST_GAP_RAD = math.radians(30)
 # Propagation in 2D is mostly Python's overhead, which the views of a subset share.
@@ -66,7 +66,7 @@ def _of_fields(state: State, lowest: float) -> dict[str, Any]:
     choices: dict[str, Any] = {"slack": _SLACK}
     if state.model in ("multislice", "rytov"):
         choices["slack"] = _SLACK_ALL_ROUND if easy else _SLACK
-        choices["steps_per_pass"] = _STEPS_ALL_ROUND if easy else _STEPS
+        choices["steps_per_pass"] = _STEPS_ALL_ROUND[state.volume.ndim] if easy else _STEPS
     if state.model == "multislice" and state.level.grid.ndim == 2:
         choices["most_subsets"] = _SUBSETS_2D
     return choices

@@ -139,6 +139,16 @@ def test_coarser_voxels_inside_a_run_leave_the_index_and_the_spacing(monkeypatch
     assert masses[0] == pytest.approx(masses[1], rel=0.002) and bead.error(coarse) < 0.08
 
 
+def test_a_large_samples_focus_is_fitted_on_some_views_and_holds_for_all(monkeypatch):
+    monkeypatch.setattr(_box, "_LARGE", 0)
+    monkeypatch.setattr(_box, "_MOST_VIEWS", 12)
+    bead = Bead()
+    result = run(bead.stack(focus_m=bead.stack().focus_m - 1e-6), holdout=0.1)
+    assert result.summary["focus_m"] == pytest.approx(bead.stack().focus_m, abs=5e-8)
+    assert len(result.summary["calibration"]["per_view"]["view"]) == bead.n_views
+    assert bead.error(result) < 0.04
+
+
 @pytest.mark.parametrize(
     ("index", "centre"), [(1.43, (0.2, 0.1)), (1.49, (0.2, 0.1)), (1.49, (0.2, 0.1, -0.1))]
 )
